@@ -1,0 +1,56 @@
+"""Positive, conservative, energy-stable Strang splitting for reaction-diffusion systems in Firedrake."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from .boundary import Dirichlet, Flux, Robin
+    from .errors import StepError
+    from .io.mesh import read_mesh
+    from .io.sbml import read_sbml
+    from .network import NoFreeEnergyError, Reaction, ReactionNetwork
+    from .problem import Problem
+    from .stepper import StrangStepper
+    from .tags import name_tags
+
+__version__ = "0.1.0"
+
+# Each name loads on first use, so that `fe-rdsplit --help` does not wait for Firedrake.
+_HOMES = {
+    "Dirichlet": "boundary",
+    "Flux": "boundary",
+    "NoFreeEnergyError": "network",
+    "Problem": "problem",
+    "Reaction": "network",
+    "ReactionNetwork": "network",
+    "Robin": "boundary",
+    "StepError": "errors",
+    "StrangStepper": "stepper",
+    "name_tags": "tags",
+    "read_mesh": "io.mesh",
+    "read_sbml": "io.sbml",
+}
+__all__ = [
+    "Dirichlet",
+    "Flux",
+    "NoFreeEnergyError",
+    "Problem",
+    "Reaction",
+    "ReactionNetwork",
+    "Robin",
+    "StepError",
+    "StrangStepper",
+    "name_tags",
+    "read_mesh",
+    "read_sbml",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f".{_HOMES[name]}", __name__), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

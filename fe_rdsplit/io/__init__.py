@@ -1,0 +1,1 @@
+"""Meshes, SBML, model files, output and checkpoints."""

@@ -1,0 +1,45 @@
+"""Small collective helpers, so that all ranks reach the same verdict and none is left waiting."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import ArrayLike, NDArray
+
+T = TypeVar("T")
+Array = NDArray[np.float64]
+
+
+def global_sum(comm: MPI.Comm, values: ArrayLike) -> Any:
+    """Sum a number or an array over all ranks."""
+    return _reduce(comm, values, MPI.SUM)
+
+
+def global_max(comm: MPI.Comm, values: ArrayLike) -> Any:
+    """Take the elementwise maximum of a number or an array over all ranks."""
+    return _reduce(comm, values, MPI.MAX)
+
+
+def _reduce(comm: MPI.Comm, values: ArrayLike, operation: MPI.Op) -> Any:
+    result = np.array(values, dtype=float, order="C")
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, result, operation)
+    return result[()]
+
+
+def on_root(comm: MPI.Comm, action: Callable[[], T]) -> T:
+    """Call ``action`` on rank 0 alone. Every rank gets its result, or raises its exception."""
+    if comm.size == 1:
+        return action()
+    result: Any = None
+    error = None
+    if comm.rank == 0:
+        try:
+            result = action()
+        except Exception as caught:
+            error = caught
+    shared_result, shared_error = comm.bcast((result, error))
+    if shared_error is not None:
+        raise error or shared_error
+    return shared_result
