@@ -1,6 +1,7 @@
 """Chemical equations as people type them: ``2A+B<->C``, ``Ca2+ + B ⇌ CaB``, ``A → ∅``."""
 
 import re
+from collections.abc import Mapping
 from typing import NamedTuple
 
 MAX_LENGTH = 10_000
@@ -71,3 +72,9 @@ def _parse_side(side: str) -> dict[str, int]:
             raise ValueError(f"the coefficient {match['count']} of {name} must be a positive whole number")
         counts[name] = counts.get(name, 0) + int(count)
     return counts
+
+
+def format_sum(weights: Mapping[str, int]) -> str:
+    """Write a weighted sum of species, such as ``H + 2 H2``."""
+    terms = (f"{'+-'[w < 0]} {f'{abs(w)} ' * (abs(w) != 1)}{name}" for name, w in weights.items())
+    return " ".join(terms).removeprefix("+ ") or "0"

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from sympy import ZZ
 from sympy.polys.matrices import DomainMatrix
 
-from .equation import parse_equation
+from .equation import format_sum, parse_equation
 
 MAX_SPECIES = 500
 MAX_REACTIONS = 2000
@@ -67,7 +67,9 @@ class Reaction:
         if rate is None:
             cure = "Give one, or write '->' for an irreversible step." if name == "kr" else "Give one."
             raise ValueError(f"{self.equation!r} has no rate constant {name}. {cure}")
-        if isinstance(rate, str | bool | complex) or (isinstance(rate, Real) and not 0 <= float(rate) < math.inf):
+        if isinstance(rate, str | bool | complex) or (
+            isinstance(rate, Real) and not 0 <= float(rate) < math.inf
+        ):
             raise ValueError(
                 f"The rate constant {name} of {self.equation!r} must be a finite, non-negative number, "
                 f"not {rate!r}."
@@ -209,8 +211,7 @@ def _merge(reactions: Iterable[Reaction]) -> tuple[Channel, ...]:
 
 
 def _both_ways(channel: Channel) -> str:
-    sides = (channel.reactants, channel.products)
-    return " <=> ".join(" + ".join(f"{n} {s}" if n > 1 else s for s, n in x.items()) or "0" for x in sides)
+    return f"{format_sum(channel.reactants)} <=> {format_sum(channel.products)}"
 
 
 def _total(rates: list[tuple[str, Any]]) -> float:

@@ -1,0 +1,1 @@
+"""The diffusion stage: UFL forms, the exponential step and the SNES steps."""

@@ -1,0 +1,91 @@
+"""Diffusion with a given operator: exact in time, then made non-negative and energy-decreasing."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from ..diagnostics import entropy
+from ..parallel import Array, global_max
+from ..state import State
+from .exponential import Action, Exponential
+from .newton import Settings, SolveError
+from .operator import Operator, multiply
+from .repair import repair
+from .walls import Walls
+
+
+class ExactStep:
+    """Solve ``dc/dt = -A c`` plus boundary terms. With ``strict``, positive values stay above zero."""
+
+    def __init__(self, operator: Operator, settings: Settings, *, strict: bool = False) -> None:
+        self.operator, self._settings, self._strict = operator, settings, strict
+        self._exponential = Exponential(operator, settings)
+        self._monotone: tuple[int, ExactStep] | None = None
+
+    def closed(self, state: State, taus: Mapping[int, float]) -> None:
+        """Advance each species, given by its row, for its own time, with nothing crossing the boundary."""
+        actions = [Action(0, tau, state.values[row]) for row, tau in taus.items()]
+        for row, action, new in zip(taus, actions, self._exponential.apply(actions), strict=True):
+            old = action.vector
+            state.repaired[row] += self.restore(old, new)
+            if not self.operator.monotone:
+                state.blended[row] = max(state.blended[row], self._lower_energy(action, new))
+            old[:] = new
+
+    def restore(self, old: Array, new: Array) -> float:
+        """Make ``new`` positive, with the mass of ``old``. Return the mass that was missing."""
+        operator = self.operator
+        # True diffusion never goes below the old minimum, so half of that is a safe positive bound.
+        floor = -global_max(operator.space.comm, -old.min(initial=np.inf)) / 2 if self._strict else 0.0
+        missing = repair(operator, new, operator.pieces.totals(old), floor)
+        if not operator.pieces.whole:
+            np.copyto(new, old, where=operator.diagonal == 0)
+        return missing
+
+    def _lower_energy(self, action: Action, new: Array) -> float:
+        """If the energy rose, blend ``new`` toward the monotone operator's result. Return the share of that.
+
+        That result has a lower energy than the old state, and the energy is convex.
+        """
+        space = self.operator.space
+        (before, after), mass = entropy(space, action.vector, new)
+        if after - before <= 1e-14 * mass:
+            return 0.0
+        if self._monotone is None or self._monotone[0] != self.operator.version:
+            step = ExactStep(self.operator.without_negative_weights(), self._settings, strict=self._strict)
+            self._monotone = self.operator.version, step
+        (safe,) = self._monotone[1]._exponential.apply([action])
+        self._monotone[1].restore(action.vector, safe)
+        lowest = entropy(space, action.vector, safe)[0][1]
+        share = (after - before) / max(after - lowest, after - before)
+        new *= 1 - share
+        new += share * safe
+        return share
+
+    def open(self, state: State, row: int, walls: Walls, t: float, dt: float) -> None:
+        """Advance one species with boundary terms that are linear in time.
+
+        With ``r`` the rate of change at the start and ``s`` the rise of the forcing over the step,
+        ``c(dt) = c + dt (phi_1 r + phi_2 s)``, and its time average is ``c + dt (phi_2 r + phi_3 s)``.
+        """
+        operator, space, old = self.operator, self.operator.space, state.values[row]
+        change = walls.change(old, t, dt)
+        rate = operator.inverse_mass * (walls.load - walls.load_change / 2) - operator.apply(old)
+        rise = operator.inverse_mass * walls.load_change - operator.apply(change)
+        actions = [Action(1, dt, rate), Action(2, dt, rate)]
+        if space.anywhere(rise != 0):
+            actions += [Action(2, dt, rise), Action(3, dt, rise)]
+        results = self._exponential.apply(actions)
+        new = old + change + dt * sum(results[0::2])
+        mean = old + change / 2 + dt * sum(results[1::2])
+
+        drained = (walls.load < 0) & (new < -1e-9 * global_max(space.comm, old.max(initial=0)))
+        if space.anywhere(drained):
+            raise SolveError(
+                f"the prescribed flux takes out more than there is at {space.place(drained)}. "
+                "Lower it, or use a Robin condition."
+            )
+        expected = old + dt * walls.load / space.mass if walls.prescribed else new
+        state.repaired[row] += repair(operator, new, operator.pieces.totals(expected))
+        walls.book(state, dt, mean, space.mass * (new - old), dt * multiply(operator.stiffness, mean))
+        old[:] = new

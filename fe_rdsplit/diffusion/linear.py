@@ -1,0 +1,83 @@
+"""Linear diffusion, which is exact in time."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from ..coefficient import Coefficient
+from ..problem import Problem
+from ..state import State
+from .exact import ExactStep
+from .forms import Stiffness
+from .newton import Settings
+from .operator import Operator
+from .walls import Walls
+
+
+class UniformDiffusion:
+    """All species that have one number for ``D`` and no boundary condition. They share one operator."""
+
+    def __init__(
+        self, problem: Problem, diffusivities: Mapping[int, Coefficient], settings: Settings, strict: bool
+    ) -> None:
+        self.rows, self._diffusivities = list(diffusivities), diffusivities
+        unit = Stiffness(Coefficient("unit diffusivity", 1.0, problem.space, problem.time))
+        operator = Operator(problem.space, unit.assemble(), settings.statistics)
+        self._exact = ExactStep(operator, settings, strict=strict)
+
+    def step(self, state: State, t: float, dt: float) -> None:
+        taus = {}
+        for row, diffusivity in self._diffusivities.items():
+            diffusivity.at(t + dt / 2)
+            if tau := dt * diffusivity.number():
+                taus[row] = tau
+        self._exact.closed(state, taus)
+
+
+class LinearDiffusion:
+    """One species with an operator of its own, which is assembled again when ``D`` or ``B`` changes."""
+
+    def __init__(
+        self, problem: Problem, row: int, walls: Walls | None, settings: Settings, strict: bool
+    ) -> None:
+        self.rows, self._walls = [row], walls
+        self._space, self._settings, self._strict = problem.space, settings, strict
+        self._diffusivity, concentration = problem.diffusivity[problem.species[row]]
+        self._stiffness = Stiffness(self._diffusivity, concentration)
+        self._stamp = self._diffusivity.at(float(problem.time))
+        self._build(changing=concentration is not None)
+
+    def _build(self, *, changing: bool) -> None:
+        walls, self._changing = self._walls, changing
+        self._operator = Operator(
+            self._space,
+            self._stiffness.assemble(),
+            self._settings.statistics,
+            transfer=walls.transfer if walls else None,
+            fixed=walls.fixed if walls else None,
+            changing=changing,
+        )
+        self._exact = ExactStep(self._operator, self._settings, strict=self._strict)
+
+    def step(self, state: State, t: float, dt: float) -> None:
+        if self._walls:
+            self._walls.prepare(t, dt)
+        self._update(state, t, dt)
+        if self._walls:
+            self._exact.open(state, self.rows[0], self._walls, t, dt)
+        else:
+            self._exact.closed(state, {self.rows[0]: dt})
+
+    def _update(self, state: State, t: float, dt: float) -> None:
+        """Bring the operator to the middle of the step."""
+        stamp, transfer = self._diffusivity.at(t + dt / 2), self._walls.transfer if self._walls else None
+        robin_changed = transfer is not None and self._space.anywhere(
+            np.asarray(transfer != self._operator.transfer)
+        )
+        if stamp != self._stamp or robin_changed:
+            self._stamp = (None,)  # stays invalid if the assembly fails
+            if self._changing:
+                self._operator.update(self._stiffness.assemble(), transfer)
+            else:
+                self._build(changing=True)
+            self._stamp = stamp

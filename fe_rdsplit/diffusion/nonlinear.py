@@ -1,0 +1,56 @@
+"""Nonlinear diffusion in the robust scheme."""
+
+import numpy as np
+
+from ..parallel import Array, global_max
+from ..problem import Problem
+from ..state import State
+from .linear import LinearDiffusion
+from .newton import Settings, SolveError
+from .resolvent import Resolvent
+from .walls import Walls
+
+
+class NonlinearDiffusion(LinearDiffusion):
+    """Freeze ``D`` at the middle of the step, and take the exact step with it.
+
+    The middle is ``(a + p) / 2``, where SNES solves the paper's semi-implicit predictor
+    ``M (p - a) + dt K(D(a)) p = 0`` for ``p``. This is second order, needs no logarithm, and cannot ring.
+    """
+
+    def __init__(
+        self, problem: Problem, row: int, walls: Walls | None, settings: Settings, strict: bool
+    ) -> None:
+        super().__init__(problem, row, walls, settings, strict)
+        # An error in the predictor's increment reaches the result times the change of D over a step.
+        self._predictor = Resolvent(self._operator, settings, min(1e5 * settings.tolerance, 1e-4))
+
+    def _update(self, state: State, t: float, dt: float) -> None:
+        old, operator = state.values[self.rows[0]], self._operator
+        self._diffusivity.at(t + dt / 2)
+        self._freeze(old)
+        # Where D(0) = 0, a prediction takes a front one cell further. Repeat it until the front has arrived.
+        woken = operator.diagonal
+        while True:
+            middle = (old + np.maximum(self._predict(old, t, dt), 0)) / 2
+            self._freeze(middle)
+            waking = operator.diagonal > 2.1 * woken
+            if not self._space.anywhere(waking):
+                return
+            size = global_max(self._space.comm, middle.max(initial=0))
+            if not self._space.anywhere(waking & (dt * abs(operator.apply(middle)) > 1.1e-3 * size)):
+                return
+            woken = np.maximum(woken, operator.diagonal)
+
+    def _predict(self, old: Array, t: float, dt: float) -> Array:
+        start, inflow = old, 0.0
+        if walls := self._walls:
+            start, inflow = old + walls.change(old, t, dt), self._operator.inverse_mass * walls.load
+        return start + self._predictor.solve(dt, dt * (inflow - self._operator.apply(start)))
+
+    def _freeze(self, concentration: Array) -> None:
+        try:
+            stiffness = self._stiffness.assemble(concentration)
+        except ValueError as error:
+            raise SolveError(str(error)) from None
+        self._operator.update(stiffness, self._walls.transfer if self._walls else None)

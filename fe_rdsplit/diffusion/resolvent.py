@@ -1,0 +1,80 @@
+"""Backward Euler steps, ``(I + tau A)^-1 v``, by SNES."""
+
+from typing import Any
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from ..parallel import Array, global_max
+from . import chebyshev
+from .newton import Newton, Settings, strong_preconditioner
+from .operator import Operator
+
+
+class Resolvent:
+    """Solve ``M (x + tau A x - v) = 0`` to a relative ``tolerance``.
+
+    The residual comes from the operator, which takes differences first. SNES therefore refines away the
+    rounding that a sliver cell or a very long step leaves in the matrix.
+    """
+
+    def __init__(self, operator: Operator, settings: Settings, tolerance: float) -> None:
+        self._operator, self._settings, self._tolerance = operator, settings, tolerance
+        self._weights = operator.space.mass / operator.space.volume
+        self._reduction = 0.7 * tolerance**0.5  # two iterations then reach the tolerance
+        self._matrix = operator.stiffness.duplicate()
+        self._matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        self._matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
+        self._solvers: dict[bool, Newton] = {}
+        self._version, self._tau = 0, 0.0
+
+    def solve(self, tau: float, v: Array) -> Array:
+        """Return ``x`` for a ``v`` that is zero at the fixed nodes."""
+        size = global_max(self._operator.space.comm, abs(v).max(initial=0))
+        if size < 1e-300:
+            return np.zeros_like(v)
+        if (self._operator.version, tau) != (self._version, self._tau):
+            self._prepare(tau)
+        self._v = v / size
+        return size * self._solver.solve(0)
+
+    def _prepare(self, tau: float) -> None:
+        operator, matrix, space = self._operator, self._matrix, self._operator.space
+        self._version, self._tau = operator.version, tau
+        operator.stiffness.copy(matrix, PETSc.Mat.Structure.SAME)
+        matrix.scale(tau / space.volume)
+        diagonal = matrix.getDiagonal()
+        # The small factor keeps the matrix definite where M is below the rounding of tau K.
+        diagonal.array[:] = (1 + 2e-15) * diagonal.array + self._weights
+        if operator.transfer is not None:
+            diagonal.array[:] += tau / space.volume * operator.transfer
+        matrix.setDiagonal(diagonal)
+        diagonal.destroy()
+        if operator.fixed is not None:
+            matrix.zeroRowsColumns(
+                (operator.graph.first + np.flatnonzero(operator.fixed)).astype(PETSc.IntType)
+            )
+
+        polynomial = (
+            chebyshev.inverse_degree(tau * operator.bound, self._reduction) < chebyshev.MAX_DEGREE / 10
+        )
+        if polynomial:
+            self._coefficients = chebyshev.inverse(tau * operator.bound, self._reduction)
+        if polynomial not in self._solvers:
+            options: dict[str, Any] = {"snes_rtol": self._tolerance, "snes_stol": self._tolerance}
+            options |= {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned"}
+            if polynomial:
+                options |= {"pc_type": "python", "ksp_rtol": 3 * self._reduction}
+            else:
+                options |= strong_preconditioner(space, "cholesky")
+                options |= {"ksp_type": "cg" if options["pc_type"] == "gamg" else "preonly"}
+                del options["ksp_norm_type"]
+            self._solvers[polynomial] = Newton(self._settings, matrix, self._residual, options, shell=self)
+        self._solver = self._solvers[polynomial]
+
+    def _residual(self, x: Array) -> Array:
+        return self._weights * (x + self._tau * self._operator.apply(x) - self._v)
+
+    def apply(self, pc: PETSc.PC, residual: PETSc.Vec, result: PETSc.Vec) -> None:
+        """Precondition with a polynomial in ``A``. It needs no set-up, and is the same on any partition."""
+        result.array_w[:] = self._operator.series([self._coefficients], [residual.array_r / self._weights])[0]

@@ -1,0 +1,1 @@
+"""The reaction stage: the trajectory equation, solved at each node by a C kernel."""

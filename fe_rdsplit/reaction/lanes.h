@@ -1,0 +1,53 @@
+/* Arithmetic on LANES nodes at once, as wide as the processor allows. A lane never affects another. */
+#ifndef LANES
+#if defined(__AVX512F__)
+#define LANES 8
+#elif defined(__AVX__)
+#define LANES 4
+#else
+#define LANES 2
+#endif
+#endif
+
+#if LANES == 1
+typedef double vec;
+typedef int64_t mask;
+#define LANE(v, l) (v)
+static inline vec pick(mask m, vec yes, vec no) { return m ? yes : no; }
+static inline vec magnitude(vec v) { return fabs(v); }
+#else
+typedef double vec __attribute__((vector_size(8 * LANES)));
+typedef int64_t mask __attribute__((vector_size(8 * LANES)));
+#define LANE(v, l) (v)[l]
+static inline vec pick(mask m, vec yes, vec no) { return (vec)((m & (mask)yes) | (~m & (mask)no)); }
+static inline vec magnitude(vec v) { return (vec)((mask)v & INT64_MAX); }
+#endif
+
+#define NOT(m) ((m) == 0)
+#define NOWHERE ((mask){0})
+
+static inline vec all(double x) { return x - (vec){0}; }
+static inline vec larger(vec a, vec b) { return pick(a > b, a, b); }
+static inline vec smaller(vec a, vec b) { return pick(a < b, a, b); }
+
+static inline int any(mask m)
+{
+    int64_t found = 0;
+    LOOP(l, LANES) found |= LANE(m, l);
+    return found != 0;
+}
+
+/* Read `count` values. Spare lanes repeat the first. */
+static inline vec load(const double *from, int count)
+{
+    vec v = all(from[0]);
+    if (count == LANES) memcpy(&v, from, sizeof v);
+    else memcpy(&v, from, count * sizeof *from);
+    return v;
+}
+
+static inline void store(double *to, vec v, int count)
+{
+    if (count == LANES) memcpy(to, &v, sizeof v);
+    else memcpy(to, &v, count * sizeof *to);
+}

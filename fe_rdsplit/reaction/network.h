@@ -1,0 +1,41 @@
+/* What both kernels share. It follows the tables that tables.py generates:
+ *
+ *   STEP       one-way steps: the channel, and 0 for forward or 1 for backward
+ *   REACTANT   the ORDER reactants of each step, padded with SPECIES, whose concentration is 1
+ *   CHANGE     the stoichiometry sigma: species, channel, coefficient
+ *   TERM       the Jacobian: matrix entry, derivative of a step by one reactant, coefficient
+ *   ENTRY      row and column of each matrix entry, fill-in included
+ *   DIAGONAL   the entry on the diagonal of each row
+ *   OPERATION  sparse Gaussian elimination, of which the first FACTOR_OPERATIONS factorise
+ *
+ * For a SMALL network the compiler unrolls every loop, and the tables dissolve into straight code. */
+#include <float.h>
+#include <math.h>
+#include <stdint.h>
+#include <string.h>
+
+#define LOOP(i, n) for (int i = 0; i < (n); i++)
+#define OFF_STACK static _Thread_local
+
+#if SMALL
+#define EACH(i, n) _Pragma("GCC unroll 4096") LOOP(i, n)
+#define ARRAY
+#define INLINE static inline __attribute__((always_inline))
+#else
+#define EACH(i, n) _Pragma("GCC unroll 1") LOOP(i, n)
+#define ARRAY OFF_STACK
+#define INLINE static __attribute__((noinline))
+#endif
+
+/* A rate constant: one value for all nodes (stride 0), or one for each (stride 1). */
+typedef struct {
+    const double *values;
+    int64_t stride;
+} Rate;
+
+/* The work done. After a failure, also where it happened and why; `node` is otherwise -1. */
+typedef struct {
+    int64_t iterations, halvings, node, species, reason;
+} Report;
+
+enum { DIVERGED, TOO_MANY_STEPS };

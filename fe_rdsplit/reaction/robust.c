@@ -1,0 +1,231 @@
+/* The robust reaction stage. At each node it solves the trajectory equation
+ *
+ *     x = a + sigma R,    R = dt (kf m^alpha - kr m^beta),
+ *
+ * for the new concentrations x, where a are the old ones and m is the mean of a and x defined below.
+ * Newton's method does it, and a node halves its step where that fails or growth is not resolved. */
+
+#define MAX_ITERATIONS 50
+#define MAX_ATTEMPTS 200000
+#define VERY_STIFF 1.3e12 /* above this diagonal entry, stiff.c takes over */
+#define TINY 1e-290       /* changes below this are lost to underflow */
+
+/* The rates times the step, and their derivatives. */
+typedef struct {
+    vec extent[CHANNELS];        /* R */
+    vec partial[N_STEP * ORDER]; /* of each one-way step by each of its reactants */
+    vec jacobian[N_ENTRY];       /* of sigma R by m */
+} Rates;
+
+INLINE void linearise(const vec *k, const vec *m, Rates *rates)
+{
+    EACH(r, CHANNELS) rates->extent[r] = all(0);
+    EACH(s, N_STEP) {
+        EACH(o, ORDER) {
+            vec product = k[s];
+            EACH(other, ORDER) if (other != o) product *= m[REACTANT[s][other]];
+            rates->partial[s * ORDER + o] = product;
+        }
+        rates->extent[STEP[s][0]] += (1.0 - 2 * STEP[s][1]) * rates->partial[s * ORDER] * m[REACTANT[s][0]];
+    }
+    EACH(e, N_ENTRY) rates->jacobian[e] = all(0);
+    EACH(t, N_TERM) rates->jacobian[TERM[t][0]] += (double)TERM[t][2] * rates->partial[TERM[t][1]];
+}
+
+/* m = (1 - theta) m0 + theta x, and dm/dx. m0 is the arithmetic mean for a species that rises, and Simpson's
+ * rule for the logarithmic mean for one that falls. It is written in x / a, as products would underflow. */
+static inline vec mean(vec a, vec inverse_a, vec x, vec theta, vec *slope)
+{
+    const vec ratio = smaller(x * inverse_a, all(1));
+    const vec q = 1 / (1 + ratio * (10 + ratio));
+    const vec m0 = pick(x < a, 6 * x * (1 + ratio) * q, 0.5 * (a + x));
+    const vec slope0 = pick(x < a, 6 * (1 + ratio * (2 + 9 * ratio)) * q * q, all(0.5));
+    *slope = (1 - theta) * slope0 + theta;
+    return (1 - theta) * m0 + theta * x;
+}
+
+/* Add to a sum, and keep what rounding drops. */
+static inline void accumulate(vec *sum, vec *dropped, vec term)
+{
+    const vec total = *sum + term, kept = total - *sum;
+    *dropped += (*sum - (total - kept)) + (term - kept);
+    *sum = total;
+}
+
+/* a + sigma R - x. The sums are compensated, as a fast cycle turns over far more mass than there is, and
+ * any rounding here would go straight into the conserved totals. */
+INLINE void residual(const vec *a, const vec *x, const vec *extent, vec *result)
+{
+    ARRAY vec dropped[SPECIES];
+    EACH(i, SPECIES) {
+        result[i] = a[i];
+        dropped[i] = all(0);
+        accumulate(&result[i], &dropped[i], -x[i]);
+    }
+    EACH(c, N_CHANGE) {
+        const int i = CHANGE[c][0], count = CHANGE[c][2] < 0 ? -CHANGE[c][2] : CHANGE[c][2];
+        const vec term = CHANGE[c][2] < 0 ? -extent[CHANGE[c][1]] : extent[CHANGE[c][1]];
+        for (int copy = 0; copy < count; copy++) accumulate(&result[i], &dropped[i], term);
+    }
+    EACH(i, SPECIES) result[i] += dropped[i];
+}
+
+static inline __attribute__((always_inline)) void eliminate(vec *lu, const int operations)
+{
+    EACH(n, operations) {
+        const int *op = OPERATION[n];
+        if (op[2] >= 0) lu[op[0]] -= lu[op[1]] * lu[op[2]];
+        else if (op[1] >= 0) lu[op[0]] *= lu[op[1]];
+        else lu[op[0]] = 1 / lu[op[0]];
+    }
+}
+
+/* Where autocatalysis outruns the step: something rises by more than growth, and the Jacobian has a growth
+ * rate above it, which shows as a negative pivot of growth - J. That finds indirect autocatalysis too. */
+INLINE mask unresolved(mask active, double growth, const vec *a, const vec *change, const Rates *rates)
+{
+    ARRAY vec lu[N_ENTRY + SPECIES];
+    mask rises = NOWHERE, unstable = NOWHERE;
+    EACH(i, SPECIES) rises |= change[i] > growth * a[i];
+    if (!any(active & rises)) return NOWHERE;
+    EACH(e, N_ENTRY) lu[e] = (ENTRY[e][0] == ENTRY[e][1] ? growth : 0.0) - rates->jacobian[e];
+    eliminate(lu, FACTOR_OPERATIONS);
+    EACH(i, SPECIES) {
+        const int d = DIAGONAL[i][0];
+        const mask above_rounding = 1e-10 * magnitude(lu[d] * rates->jacobian[d]) < 1;
+        unstable |= (lu[d] < 0) & above_rounding & ((a[i] > 0) | (change[i] > 0));
+    }
+    return rises & unstable;
+}
+
+/* Solve (I - J diag(slope)) update = residual in place. Return the largest diagonal entry. */
+INLINE vec newton_update(const Rates *rates, const vec *slope, vec *update)
+{
+    ARRAY vec lu[N_ENTRY + SPECIES];
+    vec stiffness = all(1);
+    EACH(e, N_ENTRY) lu[e] = (ENTRY[e][0] == ENTRY[e][1] ? 1.0 : 0.0) - rates->jacobian[e] * slope[ENTRY[e][1]];
+    EACH(i, SPECIES) {
+        stiffness = larger(stiffness, lu[DIAGONAL[i][0]]);
+        lu[N_ENTRY + i] = update[i];
+    }
+    eliminate(lu, N_OPERATION);
+    EACH(i, SPECIES) update[i] = lu[N_ENTRY + i];
+    return stiffness;
+}
+
+INLINE void redo_stiff(
+    mask where, const vec *k, const vec *a, const vec *x, const Rates *rates, const vec *slope, vec *update)
+{
+    OFF_STACK Node node;
+    LOOP(l, LANES) {
+        if (!LANE(where, l)) continue;
+        EACH(i, SPECIES) node.old[i] = LANE(a[i], l), node.now[i] = LANE(x[i], l), node.slope[i] = LANE(slope[i], l);
+        EACH(s, N_STEP) node.k[s] = LANE(k[s], l);
+        EACH(r, CHANNELS) node.extent[r] = LANE(rates->extent[r], l);
+        EACH(p, N_STEP * ORDER) node.partial[p] = LANE(rates->partial[p], l);
+        stiff_update(&node);
+        EACH(i, SPECIES) LANE(update[i], l) = node.update[i];
+    }
+}
+
+/* Try one step from a to x in the active lanes, with k = rate constant times step. Return where it worked. */
+INLINE mask attempt(mask active, double growth, const vec *k, const vec *a, vec *x, vec *iterations)
+{
+    ARRAY Rates rates;
+    ARRAY vec m[SPECIES + 1], slope[SPECIES], theta[SPECIES], inverse_a[SPECIES], update[SPECIES];
+    mask solved = NOWHERE;
+
+    m[SPECIES] = all(1);
+    EACH(i, SPECIES) x[i] = m[i] = a[i];
+    linearise(k, m, &rates);
+    EACH(i, SPECIES) {
+        const vec z = larger(-rates.jacobian[DIAGONAL[i][0]], all(0));
+        theta[i] = z / (z + 6);
+        slope[i] = 0.5 * (1 + theta[i]);
+        inverse_a[i] = 1 / larger(a[i], all(DBL_MIN));
+    }
+
+    LOOP(iteration, MAX_ITERATIONS) {
+        residual(a, x, rates.extent, update);
+        if (iteration == 0) active &= NOT(unresolved(active, growth, a, update, &rates));
+        const vec stiffness = newton_update(&rates, slope, update);
+        const mask very_stiff = active & (stiffness > VERY_STIFF);
+        if (__builtin_expect(any(very_stiff), 0)) redo_stiff(very_stiff, k, a, x, &rates, slope, update);
+
+        /* The error left is the square of the last update, and that update times the stiffness times the
+         * rounding unit. A species that is the small difference of large ones may never get that far. */
+        const vec tolerance = smaller(larger(1 / stiffness, all(1e-12)), all(2e-8));
+        const double slack = iteration < 12 ? 0 : 4e-16;
+        mask converged = active, finite = active;
+        EACH(i, SPECIES) {
+            const vec next = x[i] + update[i];
+            converged &= magnitude(update[i]) <= tolerance * x[i] + slack * a[i] + TINY;
+            finite &= magnitude(next) <= DBL_MAX;
+            x[i] = pick(active, pick(next < 0, 0.01 * x[i], next), x[i]);
+        }
+        *iterations += pick(active, all(1), all(0));
+        solved |= converged & finite;
+        active = finite & NOT(converged);
+        if (!any(active)) break;
+
+        EACH(i, SPECIES) m[i] = pick(active, mean(a[i], inverse_a[i], x[i], theta[i], &slope[i]), m[i]);
+        linearise(k, m, &rates);
+    }
+    EACH(i, SPECIES) update[i] = x[i] - a[i];
+    return solved & NOT(unresolved(solved, growth, a, update, &rates));
+}
+
+/* The species that the last attempt changed most. */
+static int culprit(const vec *a, const vec *x, int lane)
+{
+    int worst = 0;
+    double largest = -1;
+    LOOP(i, SPECIES) {
+        const double old = LANE(a[i], lane), change = fabs(LANE(x[i], lane) - old);
+        if (!(change <= DBL_MAX)) return i;
+        if (change + 1e-16 * old > largest) largest = change + 1e-16 * old, worst = i;
+    }
+    return worst;
+}
+
+/* Advance the concentrations c[species][node] by dt, in place, in substeps that keep the growth rate times
+ * the step below `growth`. */
+void react(int64_t nodes, double *const *c, const Rate (*rates)[2], double dt, double growth, Report *report)
+{
+    ARRAY vec a[SPECIES], x[SPECIES], k[N_STEP];
+    vec iterations = all(0), halvings = all(0);
+    static const double lane_numbers[] = {0, 1, 2, 3, 4, 5, 6, 7};
+
+    for (int64_t first = 0; first < nodes; first += LANES) {
+        const int count = nodes - first < LANES ? nodes - first : LANES;
+        mask active = load(lane_numbers, LANES) < (double)count;
+        vec done = all(0), share = all(1); /* of dt */
+        EACH(i, SPECIES) a[i] = load(c[i] + first, count);
+
+        for (int attempts = 0; any(active); attempts++) {
+            EACH(s, N_STEP) {
+                const Rate rate = rates[STEP[s][0]][STEP[s][1]];
+                k[s] = (rate.stride ? load(rate.values + first, count) : all(*rate.values)) * (share * dt);
+            }
+            const mask solved = attempt(active, growth, k, a, x, &iterations), failed = active & NOT(solved);
+            const mask stuck = attempts < MAX_ATTEMPTS ? failed & (share < 1e-14 * done + TINY) : active;
+            if (any(stuck)) {
+                ARRAY vec old[SPECIES], tried[SPECIES];
+                int lane = 0;
+                while (!LANE(stuck, lane)) lane++;
+                EACH(i, SPECIES) old[i] = a[i], tried[i] = x[i];
+                report->node = first + lane;
+                report->species = culprit(old, tried, lane);
+                report->reason = attempts < MAX_ATTEMPTS ? DIVERGED : TOO_MANY_STEPS;
+                return;
+            }
+            EACH(i, SPECIES) a[i] = pick(solved, x[i], a[i]);
+            halvings += pick(failed, all(1), all(0));
+            active &= failed | (share < 1 - done);
+            done += pick(solved, share, all(0));
+            share = pick(solved, smaller(2 * share, 1 - done), 0.5 * share);
+        }
+        EACH(i, SPECIES) store(c[i] + first, a[i], count);
+    }
+    LOOP(l, LANES) report->iterations += LANE(iterations, l), report->halvings += LANE(halvings, l);
+}

@@ -1,0 +1,89 @@
+"""Run a reaction kernel over the nodes, and turn a failure on any rank into an error on all."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from ..errors import StepError
+from ..native import DOUBLE, INTEGER, POINTER, Library
+from ..network import NoFreeEnergyError
+from ..parallel import global_sum
+from ..problem import Problem
+from ..state import State, Statistics
+from .rates import RateConstants
+from .tables import generate
+
+_SOURCES = {"robust": ["network.h", "lanes.h", "stiff.c", "robust.c"], "paper": ["network.h", "paper.c"]}
+_REASONS = {
+    "robust": [
+        "no step is short enough, so the solution blows up or a rate overflows. Check the rate constants",
+        "the node needs too many substeps. Take a shorter dt",
+    ],
+    "paper": ["Newton's method found no positive solution. Take a shorter dt, or use scheme='robust'"],
+}
+
+
+class ReactionStage:
+    """Advance ``dc/dt = r(c)`` at every node.
+
+    Autocatalytic growth is resolved to ``tolerance`` in each substep. ``flags`` go to the C compiler.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        scheme: str,
+        statistics: Statistics,
+        *,
+        tolerance: float | None = None,
+        flags: Sequence[str] = (),
+    ) -> None:
+        # A substep with growth rate times step z errs by z^3 / 12. The limit is not round, to avoid ties.
+        self._growth = min(0.1237, (12.1 * (tolerance or 1)) ** (1 / 3))
+        self._space, self._scheme, self._statistics = problem.space, scheme, statistics
+        self.rates = RateConstants(problem)
+        self._species: list[str] = []
+        if problem.network.channels:
+            tables, self._species = generate(problem.network)
+            sources = [f"reaction/{name}" for name in _SOURCES[scheme]]
+            library = Library(self._space.comm, tables, sources, flags)
+            self._react = library.function("react", INTEGER, POINTER, POINTER, DOUBLE, DOUBLE, POINTER)
+        self._rows = np.array([problem.species.index(name) for name in self._species], dtype=np.int64)
+
+    def prepare(self, t: float) -> None:
+        """Evaluate the rate constants at time ``t``, and refuse those that the scheme does not cover."""
+        self.rates.update(t)
+        if self._scheme == "paper":
+            try:
+                self.rates.internal_energies()
+            except NoFreeEnergyError as error:
+                raise ValueError(
+                    f"The paper's scheme needs detailed balance, but {error.reason}. Use scheme='robust'."
+                ) from None
+            if self.rates.vanish():
+                raise ValueError("The paper's scheme needs rate constants above zero. Use scheme='robust'.")
+
+    @PETSc.Log.EventDecorator("RDSplitReaction")
+    def step(self, state: State, t: float, dt: float) -> None:
+        """Advance the state from ``t`` by ``dt``, in place."""
+        if not self._species:
+            return
+        self.prepare(t + dt / 2)
+        rows = state.values.ctypes.data + self._rows * state.values.strides[0]
+        report = np.array([0, 0, -1, 0, 0], dtype=np.int64)  # the struct Report in network.h
+        rates = self.rates.table.ctypes.data
+        self._react(self._space.size, rows.ctypes.data, rates, dt, self._growth, report.ctypes.data)
+
+        iterations, halvings, failures = global_sum(self._space.comm, [*report[:2], report[2] >= 0])
+        self._statistics.reaction_iterations += int(iterations)
+        self._statistics.reaction_halvings += int(halvings)
+        if failures:
+            rank, (node, species, reason) = next(
+                (rank, r) for rank, r in enumerate(self._space.comm.allgather(report[2:])) if r[0] >= 0
+            )
+            place = self._space.place((np.arange(self._space.size) == node) & (self._space.comm.rank == rank))
+            raise StepError(
+                f"The reactions of {self._species[species]} failed at t = {t:.6g}, {place}: "
+                f"{_REASONS[self._scheme][reason]}."
+            )

@@ -1,0 +1,72 @@
+"""The numbers and names that mark the boundaries and regions of a mesh."""
+
+from collections.abc import Iterable, Mapping
+from numbers import Integral
+from typing import Any, Literal
+from weakref import WeakKeyDictionary
+
+from firedrake import MeshGeometry
+
+from .checks import suggestion
+
+Kind = Literal["boundary", "region"]
+Tags = int | str | Iterable[int | str]
+
+EVERYWHERE = "on_boundary"
+_LABELS = {"boundary": "Face Sets", "region": "Cell Sets"}
+_names: WeakKeyDictionary[Any, dict[str, dict[str, Tags]]] = WeakKeyDictionary()
+
+
+def name_tags(
+    mesh: MeshGeometry,
+    *,
+    boundaries: Mapping[str, Tags] | None = None,
+    regions: Mapping[str, Tags] | None = None,
+) -> None:
+    """Give names to a mesh's numbered tags. `read_mesh` does this for the names in a file.
+
+    Parameters
+    ----------
+    mesh
+        Any Firedrake mesh.
+    boundaries, regions
+        The number, or list of numbers, that each name stands for, as in ``{"inlet": 1, "walls": [3, 4]}``.
+    """
+    given: dict[Kind, Any] = {"boundary": boundaries or {}, "region": regions or {}}
+    for kind, names in given.items():
+        resolved = {name: resolve(mesh, kind, tags) for name, tags in names.items()}
+        _names.setdefault(mesh.topology, {}).setdefault(kind, {}).update(resolved)
+
+
+def resolve(mesh: MeshGeometry, kind: Kind, tags: Tags) -> tuple[int, ...]:
+    """Return the numbers for a tag or several. An unknown tag's error lists those that exist."""
+    numbers, names = _numbers(mesh, kind), _names.get(mesh.topology, {}).get(kind, {})
+    result: set[int] = set()
+    for tag in tags if isinstance(tags, Iterable) and not isinstance(tags, str) else [tags]:
+        if isinstance(tag, str) and tag in names:
+            result.update(names[tag])  # type: ignore[arg-type]
+        elif (isinstance(tag, Integral) or str(tag).isdecimal()) and int(tag) in numbers:
+            result.add(int(tag))
+        else:
+            whole = f" Use {EVERYWHERE!r} for the whole boundary." if kind == "boundary" else ""
+            raise ValueError(
+                f"The mesh has no {kind} {tag!r}.{suggestion(tag, names)} "
+                f"Its {kind} tags are: {describe(mesh, kind)}.{whole}"
+            )
+    if not result:
+        raise ValueError(f"The list of {kind} tags is empty. The mesh has: {describe(mesh, kind)}.")
+    return tuple(sorted(result))
+
+
+def describe(mesh: MeshGeometry, kind: Kind) -> str:
+    """List the tags of a mesh, such as ``'inlet' (1), 'walls' (3, 4), 7``."""
+    names = {name: resolve(mesh, kind, name) for name in _names.get(mesh.topology, {}).get(kind, {})}
+    named = [f"{name!r} ({', '.join(map(str, tags))})" for name, tags in names.items()]
+    unnamed = sorted(_numbers(mesh, kind).difference(*names.values()))
+    return ", ".join([*named, *map(str, unnamed)]) or "none"
+
+
+def _numbers(mesh: MeshGeometry, kind: Kind) -> set[int]:
+    plex, label = mesh.topology_dm, _LABELS[kind]
+    local = plex.getLabelIdIS(label).indices.tolist() if plex.hasLabel(label) else []
+    return set().union(*mesh.comm.allgather([tag for tag in local if plex.getStratumSize(label, tag)]))
