@@ -245,13 +245,13 @@ def _prefer_positive(basis: list[list[int]]) -> list[list[int]]:
     def badness(law: list[int]) -> tuple[int, int]:
         return sum(w < 0 for w in law), sum(w != 0 for w in law)
 
-    improved = True
-    while improved:
-        improved = False
+    def cancellations(law: list[int], other: list[int]) -> list[list[int]]:
+        factors = {(b, a) for a, b in zip(law, other, strict=True) if a and b}
+        return [_coprime([p * a - q * b for a, b in zip(law, other, strict=True)]) for p, q in sorted(factors)]
+
+    for _ in range(3):
         for i, law in enumerate(basis):
-            k = min(range(len(law)), key=law.__getitem__)
-            others = [other for other in basis if other is not law and law[k] < 0 < other[k]]
-            sums = [_coprime([o[k] * a - law[k] * b for a, b in zip(law, o, strict=True)]) for o in others]
-            basis[i] = min([law, *sums], key=badness)
-            improved |= basis[i] is not law
+            if min(law) < 0:
+                sums = [c for other in basis if other is not law for c in cancellations(law, other)]
+                basis[i] = min([law, *sums], key=badness)
     return basis

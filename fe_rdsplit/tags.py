@@ -13,7 +13,7 @@ Kind = Literal["boundary", "region"]
 Tags = int | str | Iterable[int | str]
 
 EVERYWHERE = "on_boundary"
-_LABELS = {"boundary": "Face Sets", "region": "Cell Sets"}
+LABELS = {"boundary": "Face Sets", "region": "Cell Sets"}
 _names: WeakKeyDictionary[Any, dict[str, dict[str, Tags]]] = WeakKeyDictionary()
 
 
@@ -67,6 +67,6 @@ def describe(mesh: MeshGeometry, kind: Kind) -> str:
 
 
 def _numbers(mesh: MeshGeometry, kind: Kind) -> set[int]:
-    plex, label = mesh.topology_dm, _LABELS[kind]
+    plex, label = mesh.topology_dm, LABELS[kind]
     local = plex.getLabelIdIS(label).indices.tolist() if plex.hasLabel(label) else []
     return set().union(*mesh.comm.allgather([tag for tag in local if plex.getStratumSize(label, tag)]))

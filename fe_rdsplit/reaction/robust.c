@@ -7,6 +7,7 @@
 
 #define MAX_ITERATIONS 50
 #define MAX_ATTEMPTS 200000
+#define MILD 0.5          /* up to this decay rate times step, a species is not stiff */
 #define VERY_STIFF 1.3e12 /* above this diagonal entry, stiff.c takes over */
 #define TINY 1e-290       /* changes below this are lost to underflow */
 
@@ -70,10 +71,10 @@ INLINE void residual(const vec *a, const vec *x, const vec *extent, vec *result)
     EACH(i, SPECIES) result[i] += dropped[i];
 }
 
-static inline __attribute__((always_inline)) void eliminate(vec *lu, const int operations)
+static inline __attribute__((always_inline)) void eliminate(vec *lu, const int first, const int last)
 {
-    EACH(n, operations) {
-        const int *op = OPERATION[n];
+    EACH(n, last - first) {
+        const int *op = OPERATION[first + n];
         if (op[2] >= 0) lu[op[0]] -= lu[op[1]] * lu[op[2]];
         else if (op[1] >= 0) lu[op[0]] *= lu[op[1]];
         else lu[op[0]] = 1 / lu[op[0]];
@@ -81,36 +82,57 @@ static inline __attribute__((always_inline)) void eliminate(vec *lu, const int o
 }
 
 /* Where autocatalysis outruns the step: something rises by more than growth, and the Jacobian has a growth
- * rate above it, which shows as a negative pivot of growth - J. That finds indirect autocatalysis too. */
+ * rate above it, which shows as a negative pivot of growth - J. That finds indirect autocatalysis too.
+ * A pivot that is lost in rounding counts as negative. */
 INLINE mask unresolved(mask active, double growth, const vec *a, const vec *change, const Rates *rates)
 {
     ARRAY vec lu[N_ENTRY + SPECIES];
     mask rises = NOWHERE, unstable = NOWHERE;
-    EACH(i, SPECIES) rises |= change[i] > growth * a[i];
+    EACH(i, SPECIES) rises |= change[i] > (growth + 1e-14 * magnitude(rates->jacobian[DIAGONAL[i][0]])) * a[i];
     if (!any(active & rises)) return NOWHERE;
     EACH(e, N_ENTRY) lu[e] = (ENTRY[e][0] == ENTRY[e][1] ? growth : 0.0) - rates->jacobian[e];
-    eliminate(lu, FACTOR_OPERATIONS);
+    eliminate(lu, 0, FACTOR_OPERATIONS);
     EACH(i, SPECIES) {
         const int d = DIAGONAL[i][0];
-        const mask above_rounding = 1e-10 * magnitude(lu[d] * rates->jacobian[d]) < 1;
-        unstable |= (lu[d] < 0) & above_rounding & ((a[i] > 0) | (change[i] > 0));
+        const mask positive = (lu[d] > 0) & (1e-13 * magnitude(lu[d] * rates->jacobian[d]) < 1); /* inverted */
+        unstable |= NOT(positive) & ((a[i] > 0) | (change[i] > 0));
     }
     return rises & unstable;
 }
 
-/* Solve (I - J diag(slope)) update = residual in place. Return the largest diagonal entry. */
-INLINE vec newton_update(const Rates *rates, const vec *slope, vec *update)
+/* Factorise the Newton matrix I - J diag(slope). Return its largest diagonal entry. */
+INLINE vec factorise(const Rates *rates, const vec *slope, vec *lu)
 {
-    ARRAY vec lu[N_ENTRY + SPECIES];
     vec stiffness = all(1);
     EACH(e, N_ENTRY) lu[e] = (ENTRY[e][0] == ENTRY[e][1] ? 1.0 : 0.0) - rates->jacobian[e] * slope[ENTRY[e][1]];
-    EACH(i, SPECIES) {
-        stiffness = larger(stiffness, lu[DIAGONAL[i][0]]);
-        lu[N_ENTRY + i] = update[i];
-    }
-    eliminate(lu, N_OPERATION);
-    EACH(i, SPECIES) update[i] = lu[N_ENTRY + i];
+    EACH(i, SPECIES) stiffness = larger(stiffness, lu[DIAGONAL[i][0]]);
+    eliminate(lu, 0, FACTOR_OPERATIONS);
     return stiffness;
+}
+
+INLINE void solve(vec *lu, const vec *rhs, vec *solution)
+{
+    EACH(i, SPECIES) lu[N_ENTRY + i] = rhs[i];
+    eliminate(lu, FACTOR_OPERATIONS, N_OPERATION);
+    EACH(i, SPECIES) solution[i] = lu[N_ENTRY + i];
+}
+
+/* Damping all of a stiff species' change would be backward Euler, and first order, although only the part
+ * that relaxes within the step can ring. With G the inverse of the Newton matrix, (I - G)^2 picks that part
+ * out of the predicted change, and theta is lowered to its share. The guarantees hold for any theta. */
+INLINE void damp_fast_part_only(mask where, vec *lu, const vec *a, const vec *z, const vec *change, vec *theta)
+{
+    ARRAY vec fast[SPECIES], slow[SPECIES];
+    EACH(i, SPECIES) fast[i] = change[i];
+    _Pragma("GCC unroll 1") LOOP(pass, 2) {
+        solve(lu, fast, slow);
+        EACH(i, SPECIES) fast[i] -= slow[i];
+    }
+    EACH(i, SPECIES) {
+        const vec noise = 1e-12 * a[i] + TINY, fade = MILD / larger(z[i], all(MILD));
+        const vec share = (pick(change[i] < 0, -fast[i], fast[i]) + noise) / (magnitude(change[i]) + noise);
+        theta[i] = pick(where, smaller(larger(share, fade * fade * theta[i]), theta[i]), theta[i]);
+    }
 }
 
 INLINE void redo_stiff(
@@ -132,15 +154,17 @@ INLINE void redo_stiff(
 INLINE mask attempt(mask active, double growth, const vec *k, const vec *a, vec *x, vec *iterations)
 {
     ARRAY Rates rates;
-    ARRAY vec m[SPECIES + 1], slope[SPECIES], theta[SPECIES], inverse_a[SPECIES], update[SPECIES];
-    mask solved = NOWHERE;
+    ARRAY vec m[SPECIES + 1], slope[SPECIES], z[SPECIES], theta[SPECIES], inverse_a[SPECIES];
+    ARRAY vec lu[N_ENTRY + SPECIES], update[SPECIES];
+    mask solved = NOWHERE, stiff = NOWHERE;
 
     m[SPECIES] = all(1);
     EACH(i, SPECIES) x[i] = m[i] = a[i];
     linearise(k, m, &rates);
     EACH(i, SPECIES) {
-        const vec z = larger(-rates.jacobian[DIAGONAL[i][0]], all(0));
-        theta[i] = z / (z + 6);
+        z[i] = larger(-rates.jacobian[DIAGONAL[i][0]], all(0));
+        stiff |= z[i] > MILD;
+        theta[i] = z[i] / (z[i] + 6);
         slope[i] = 0.5 * (1 + theta[i]);
         inverse_a[i] = 1 / larger(a[i], all(DBL_MIN));
     }
@@ -148,9 +172,11 @@ INLINE mask attempt(mask active, double growth, const vec *k, const vec *a, vec 
     LOOP(iteration, MAX_ITERATIONS) {
         residual(a, x, rates.extent, update);
         if (iteration == 0) active &= NOT(unresolved(active, growth, a, update, &rates));
-        const vec stiffness = newton_update(&rates, slope, update);
+        const vec stiffness = factorise(&rates, slope, lu);
+        solve(lu, update, update);
         const mask very_stiff = active & (stiffness > VERY_STIFF);
         if (__builtin_expect(any(very_stiff), 0)) redo_stiff(very_stiff, k, a, x, &rates, slope, update);
+        if (iteration == 0 && any(active & stiff)) damp_fast_part_only(NOT(very_stiff), lu, a, z, update, theta);
 
         /* The error left is the square of the last update, and that update times the stiffness times the
          * rounding unit. A species that is the small difference of large ones may never get that far. */
