@@ -21,13 +21,21 @@ class Case:
     reactions: list[tuple[str, float, float | None]]
     diffusivity: dict[str, Any]
     initial: Callable[[Any], dict[str, Any]]
+    reference_steps: int = 160
     rivals: list[str] = field(default_factory=lambda: ["crank-nicolson", "irksome"])
 
 
 def _paper(title: str, shape: str, spacing: float, diffusivity: Any = 0.2, **others: Any) -> Case:
     reactions = [("U + 2 V <=> 3 V", 1.0, 0.1)]
     return Case(
-        title, shape, spacing, 0.2, reactions, {"U": diffusivity, "V": 0.1}, lambda f: {"U": 1 + f, "V": 2 - f}, **others
+        title,
+        shape,
+        spacing,
+        0.2,
+        reactions,
+        {"U": diffusivity, "V": 0.1},
+        lambda f: {"U": 1 + f, "V": 2 - f},
+        **others,
     )
 
 
@@ -59,7 +67,7 @@ CASES = {
     "a": _paper("(a) disk, linear diffusion", "disk", 0.0076),
     "b": _paper("(b) ball, linear diffusion", "ball", 0.0315),
     "c": _paper("(c) disk, nonlinear diffusion", "disk", 0.0076, lambda u: 0.4 * u),
-    "d": Case("(d) disk, stiff cascade", "disk", 0.015, 0.5, _CASCADE, _MOBILITY, _cascade_start),
+    "d": Case("(d) disk, stiff cascade", "disk", 0.015, 0.5, _CASCADE, _MOBILITY, _cascade_start, 1280),
     "square": _paper("periodic square", "square", 2 / 256, rivals=["crank-nicolson", "py-pde", "fipy"]),
 }
 

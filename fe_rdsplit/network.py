@@ -247,7 +247,9 @@ def _prefer_positive(basis: list[list[int]]) -> list[list[int]]:
 
     def cancellations(law: list[int], other: list[int]) -> list[list[int]]:
         factors = {(b, a) for a, b in zip(law, other, strict=True) if a and b}
-        return [_coprime([p * a - q * b for a, b in zip(law, other, strict=True)]) for p, q in sorted(factors)]
+        return [
+            _coprime([p * a - q * b for a, b in zip(law, other, strict=True)]) for p, q in sorted(factors)
+        ]
 
     for _ in range(3):
         for i, law in enumerate(basis):

@@ -10,7 +10,7 @@ from firedrake.petsc import PETSc
 from ..parallel import Array
 from . import chebyshev
 from .chebyshev import phi
-from .graph import WIDTHS
+from .clenshaw import WIDTHS
 from .newton import Settings
 from .operator import Operator
 from .resolvent import Resolvent

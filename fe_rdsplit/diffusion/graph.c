@@ -1,47 +1,100 @@
-/* The diffusion operator as a weighted graph,
- *
- *     (A u)_i = leak_i u_i + sum_j w_ij (u_i - u_j),    w_ij = -K_ij / m_i,
- *
- * which gives exactly zero on a constant. Rows are stored in slices of SLICE, side by side and padded to the
- * longest, so that SLICE independent sums keep the processor busy. Vectors that share the operator are
- * interleaved, so that one read of a weight and one vector instruction serve them all. */
-#include <math.h>
-#include <stdint.h>
+/* Build the graph from the CSR arrays of K, whose columns are local: the nodes first, then the ghosts. */
+
+/* Order the nodes breadth first from the `seeds` at the head of `order`, and note their levels. */
+void order_nodes(int64_t nodes, const int64_t *indptr, const int32_t *indices, int64_t seeds, int32_t *order,
+                 int32_t *level)
+{
+    int64_t count = seeds, unreached = 0;
+    for (int64_t i = 0; i < nodes; i++) level[i] = -1;
+    for (int64_t p = 0; p < seeds; p++) level[order[p]] = 0;
+    for (int64_t p = 0; p < nodes; p++) {
+        if (p == count) { /* start on another piece */
+            while (level[unreached] >= 0) unreached++;
+            level[unreached] = p ? level[order[p - 1]] + 1 : 0;
+            order[count++] = unreached;
+        }
+        for (int64_t k = indptr[order[p]]; k < indptr[order[p] + 1]; k++) {
+            const int32_t j = indices[k];
+            if (j < nodes && level[j] < 0) level[j] = level[order[p]] + 1, order[count++] = j;
+        }
+    }
+}
 
 typedef struct {
-    int64_t nodes, ghosts, slices; /* local indices: the nodes, their ghosts, and one spare for padding */
-    const int64_t *start;          /* of each slice in column and weight */
-    const int32_t *row;            /* SLICE for each slice */
-    int32_t *column;
-    double *weight;
-    const double *leak;            /* or NULL */
-} Graph;
+    const int32_t *node, *slot; /* the node in each slot, or -1, and the slot of each node and ghost */
+    const int64_t *indptr;
+    const int32_t *indices;
+    const double *data; /* edges whose entry is zero are left out, unless this is NULL */
+} Matrix;
 
-#define ROWS(r) _Pragma("GCC unroll 16") for (int r = 0; r < SLICE; r++)
-#define EDGES(g, s, e) for (int64_t e = (g)->start[s]; e < (g)->start[(s) + 1]; e += SLICE)
+#define MAX_DIAGONALS 64
+#define ENTRIES(m, row, k)                                                                                    \
+    if ((m)->node[row] >= 0)                                                                                  \
+        for (int64_t i = (m)->node[row], k = (m)->indptr[i]; k < (m)->indptr[i + 1]; k++)                     \
+            if ((m)->indices[k] != i && !((m)->data && (m)->data[k] == 0))
 
-/* One term of Clenshaw's recurrence on a range of slices: out = c u + alpha b - beta A b - out. */
-#define RECUR(WIDTH, vec)                                                                                     \
-    void recur##WIDTH(const Graph *graph, int64_t first, int64_t last, double alpha, double beta,             \
-                      const vec *c, const vec *u, const vec *b, vec *restrict out)                            \
-    {                                                                                                         \
-        const Graph g = *graph;                                                                               \
-        for (int64_t s = first; s < last; s++) {                                                              \
-            const int32_t *row = g.row + SLICE * s;                                                           \
-            vec own[SLICE], sum[SLICE];                                                                       \
-            ROWS(r) own[r] = b[row[r]], sum[r] = g.leak ? g.leak[row[r]] * own[r] : (vec){0};                 \
-            EDGES(&g, s, e) ROWS(r) sum[r] += g.weight[e + r] * (own[r] - b[g.column[e + r]]);                \
-            ROWS(r) out[row[r]] = *c * u[row[r]] + alpha * own[r] - beta * sum[r] - out[row[r]];              \
-        }                                                                                                     \
+/* Return the place in `lead` of a diagonal, which is added if it is new and there is room. */
+static int diagonal(int32_t *lead, int *count, int32_t start)
+{
+    int d = 0;
+    while (d < *count && lead[d] != start) d++;
+    if (d == *count && d < MAX_DIAGONALS) lead[(*count)++] = start;
+    return d;
+}
+
+/* Decide which slices are regular, and how many edges each row of each slice has room for. */
+void measure_slices(const Matrix *m, int64_t slices, uint8_t *regular, int64_t *length)
+{
+    for (int64_t s = 0; s < slices; s++) {
+        int32_t lead[MAX_DIAGONALS];
+        int diagonals = 0, longest = 0, inside = 1;
+        for (int r = 0; r < SLICE; r++) {
+            int edges = 0;
+            ENTRIES(m, SLICE * s + r, k) {
+                const int32_t start = m->slot[m->indices[k]] - r;
+                diagonal(lead, &diagonals, start);
+                /* A vector load stays inside the array, and away from ghosts that may be in flight. */
+                inside &= start >= 0 && start + SLICE <= SLICE * slices;
+                edges++;
+            }
+            if (edges > longest) longest = edges;
+        }
+        regular[s] = inside && diagonals < MAX_DIAGONALS && diagonals <= 3 * longest;
+        length[s] = regular[s] ? diagonals : longest;
     }
+}
 
-typedef double vec2 __attribute__((vector_size(16)));
-typedef double vec4 __attribute__((vector_size(32)));
-typedef double vec8 __attribute__((vector_size(64)));
-RECUR(1, double)
-RECUR(2, vec2)
-RECUR(4, vec4)
-RECUR(8, vec8)
+/* Set the columns, and the `source` of each edge in K. Padding has the source -1, and points at its row. */
+void link_slots(const Graph *g, const Matrix *m, int32_t *source)
+{
+    for (int64_t s = 0; s < g->slices; s++) {
+        int diagonals = 0;
+        EDGES(g, s, e) ROWS(r) g->column[e + r] = SLICE * s + r, source[e + r] = -1;
+        for (int r = 0; r < SLICE; r++) {
+            int edges = 0;
+            ENTRIES(m, SLICE * s + r, k) {
+                const int32_t column = m->slot[m->indices[k]];
+                const int place = g->regular[s] ? diagonal(g->lead + g->start[s] / SLICE, &diagonals, column - r) : edges++;
+                const int64_t e = g->start[s] + SLICE * place + r;
+                g->column[e] = column, source[e] = k;
+            }
+        }
+    }
+}
+
+/* Set the weights. found[0] counts the negative ones, and found[1] is a checksum of which are not zero. */
+void set_weights(const Graph *g, const int32_t *source, const double *data, const double *inverse_mass,
+                 const double *diagonal, uint64_t *found)
+{
+    uint64_t negative = 0, checksum = 0;
+    for (int64_t s = 0; s < g->slices; s++) EDGES(g, s, e) ROWS(r) {
+        const double weight = source[e + r] < 0 ? 0 : -data[source[e + r]] * inverse_mass[SLICE * s + r];
+        g->weight[e + r] = weight;
+        negative += weight < -1e-12 * diagonal[SLICE * s + r];
+        checksum += (weight != 0) * (uint64_t)(e + r + 1) * (uint64_t)(e + r + 1);
+    }
+    found[0] = negative, found[1] = checksum;
+}
 
 /* out_i = sum_j |w_ij| u_j */
 void gather(const Graph *g, const double *u, double *restrict out)
@@ -49,27 +102,7 @@ void gather(const Graph *g, const double *u, double *restrict out)
     for (int64_t s = 0; s < g->slices; s++) {
         double sum[SLICE] = {0};
         EDGES(g, s, e) ROWS(r) sum[r] += fabs(g->weight[e + r]) * u[g->column[e + r]];
-        ROWS(r) out[g->row[SLICE * s + r]] = sum[r];
-    }
-}
-
-/* Fill the slices from the CSR arrays of K, with local columns, leaving out the diagonal and zeros.
- * found[0] counts the negative weights, and found[1] is a checksum of which edges exist. */
-void pack(const Graph *g, const int64_t *indptr, const int32_t *indices, const double *data,
-          const double *inverse_mass, const double *diagonal, uint64_t *found)
-{
-    for (int64_t slot = 0; slot < SLICE * g->slices; slot++) {
-        const int64_t i = g->row[slot], s = slot / SLICE;
-        int64_t e = g->start[s] + slot % SLICE;
-        if (i < g->nodes) for (int64_t k = indptr[i]; k < indptr[i + 1]; k++) {
-            const double weight = -data[k] * inverse_mass[i];
-            if (indices[k] == i || weight == 0) continue;
-            found[0] += weight < -1e-12 * diagonal[i];
-            found[1] += (uint64_t)(k + 1) * (uint64_t)(k + 1);
-            g->column[e] = indices[k], g->weight[e] = weight;
-            e += SLICE;
-        }
-        for (; e < g->start[s + 1]; e += SLICE) g->column[e] = i, g->weight[e] = 0;
+        ROWS(r) out[SLICE * s + r] = sum[r];
     }
 }
 
@@ -79,13 +112,15 @@ static int32_t find(int32_t *parent, int32_t i)
     return i;
 }
 
-/* Label each node and ghost with the lowest index that it is connected to on this rank. */
+/* Label each slot and ghost with the lowest slot that it is connected to on this rank. */
 void label_pieces(const Graph *g, int32_t *parent)
 {
-    for (int32_t i = 0; i <= g->nodes + g->ghosts; i++) parent[i] = i;
-    for (int64_t s = 0; s < g->slices; s++) EDGES(g, s, e) ROWS(r) {
-        const int32_t a = find(parent, g->row[SLICE * s + r]), b = find(parent, g->column[e + r]);
+    const int64_t size = SLICE * g->slices + g->ghosts;
+    for (int32_t i = 0; i < size; i++) parent[i] = i;
+    for (int64_t s = 0; s < g->slices; s++) EDGES(g, s, e) for (int r = 0; r < SLICE; r++) {
+        if (g->weight[e + r] == 0) continue;
+        const int32_t a = find(parent, SLICE * s + r), b = find(parent, g->column[e + r]);
         parent[a < b ? b : a] = a < b ? a : b;
     }
-    for (int32_t i = 0; i <= g->nodes + g->ghosts; i++) parent[i] = find(parent, i);
+    for (int32_t i = 0; i < size; i++) parent[i] = find(parent, i);
 }

@@ -1,150 +1,162 @@
-"""The rows of a stiffness matrix in the layout of ``graph.c``, with their halo exchange."""
+"""The rows of a stiffness matrix in the layout of ``graph.h``, with their halo."""
 
-from collections.abc import Sequence
-from functools import cache
+from functools import cached_property
 
 import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 from numpy.typing import NDArray
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from ..native import DOUBLE, INTEGER, POINTER, Library
+from ..native import INTEGER, POINTER, Library, addresses, aligned_zeros
 from ..parallel import Array
 
-WIDTHS = (1, 2, 4, 8)  # how many vectors one product can take
-_SLICE = 4
-_WINDOW = 256  # rows are sorted by length within windows: little padding, and neighbours stay near in memory
-
-
-@cache
-def _unit(width: int) -> MPI.Datatype:
-    return MPI.DOUBLE if width == 1 else MPI.DOUBLE.Create_contiguous(width).Commit()
+SLICE = 8
+_SMALLEST_LEVEL = 128  # thinner levels are joined
+_WINDOW = 128  # rows are sorted by length within windows: little padding, and neighbours stay near
 
 
 class Graph:
     """Weights ``w_ij = -K_ij / m_i`` on the edges from this rank's nodes.
 
-    A block is an array with one row for each node, then each ghost, then one spare, and a column for each
-    vector. With ``changing``, room is kept for entries of ``K`` that are zero now.
+    With ``changing``, `fill` may be called more than once, and edges that are zero now keep their place.
+
+    Attributes
+    ----------
+    slot
+        The place of each node in the kernels' order.
+    slots, ghosts
+        The number of places, padding included, and of the ghosts that follow them.
+    halo
+        Copies values from the slots to other ranks' ghosts. None in serial.
     """
 
     def __init__(self, comm: MPI.Comm, matrix: PETSc.Mat, *, changing: bool) -> None:
-        library = Library(comm, f"#define SLICE {_SLICE}", ["diffusion/graph.c"], ["-fno-tree-vectorize"])
-        arguments = (POINTER, INTEGER, INTEGER, DOUBLE, DOUBLE, *[POINTER] * 4)
-        self._recur = {width: library.function(f"recur{width}", *arguments) for width in WIDTHS}
-        self._gather = library.function("gather", *[POINTER] * 3)
-        self._pack = library.function("pack", *[POINTER] * 7)
-        self._label_pieces = library.function("label_pieces", POINTER, POINTER)
-
+        self._library = Library(comm, f"#define SLICE {SLICE}", ["diffusion/graph.h", "diffusion/graph.c"])
+        self._changing = changing
         self.first, last = matrix.getOwnershipRange()
-        self.nodes = last - self.first
+        nodes = last - self.first
         indptr, indices, data = matrix.getValuesCSR()
-        self._remote = np.flatnonzero((indices < self.first) | (indices >= last))
-        ghosts, position = np.unique(indices[self._remote], return_inverse=True)
-        self._ghost_of_remote, self.ghosts = self.nodes + position, len(ghosts)
-        self._halo = _halo(comm, matrix.getOwnershipRanges(), ghosts) if comm.size > 1 else None
+        remote = np.flatnonzero((indices < self.first) | (indices >= last))
+        ghosts, position = np.unique(indices[remote], return_inverse=True)
+        indices -= self.first
+        indices[remote] = nodes + position
+        indptr, indices = indptr.astype(np.int64), indices.astype(np.int32, copy=False)
 
-        def count_by_row(entries: NDArray) -> NDArray:
-            return np.diff(np.searchsorted(entries, indptr))
+        border = np.flatnonzero(np.diff(np.searchsorted(remote, indptr)))
+        level = self._assign_slots(*self._order(indptr, indices, border, len(ghosts)), np.diff(indptr))
+        self.ghosts, self.levels = len(ghosts), len(level) - 1
+        self.halo = self._connect(comm, matrix.getOwnershipRanges(), ghosts) if comm.size > 1 else None
 
-        lengths = np.diff(indptr) - 1
-        if not changing:
-            lengths = np.maximum(lengths - count_by_row(np.flatnonzero(data == 0)), 0)
-        del indices, data
-        self._lay_out(lengths, count_by_row(self._remote) > 0)
-        self._blocks: dict[int, list[Array]] = {}
+        node = (self.in_slots(np.arange(1, nodes + 1)) - 1).astype(np.int32)
+        slot = np.append(self.slot, self.slots + np.arange(self.ghosts)).astype(np.int32)
+        self._link(np.array(addresses(node, slot, indptr, indices, None if changing else data)), level)
 
-    def _lay_out(self, lengths: NDArray, needs_ghosts: NDArray) -> None:
-        """Order the rows, those without ghosts first, and allocate the slices."""
-        order = np.lexsort((lengths, np.arange(self.nodes) // _WINDOW, needs_ghosts))
-        padding = -self.nodes % _SLICE
-        self._row = np.append(order, [self.nodes + self.ghosts] * padding).astype(np.int32)
-        longest = np.append(lengths[order], [0] * padding).reshape(-1, _SLICE).max(axis=1)
-        self._start = np.append(0, _SLICE * np.cumsum(longest)).astype(np.int64)
-        self._slices, self._inner_slices = len(longest), int((~needs_ghosts).sum()) // _SLICE
-        self._column, self._weight = np.empty(self._start[-1], np.int32), np.empty(self._start[-1])
-        arrays = (self._start, self._row, self._column, self._weight)
-        fields = [self.nodes, self.ghosts, self._slices, *(a.ctypes.data for a in arrays), 0]
-        self._struct = np.array(fields, dtype=np.int64)  # the struct Graph
-        self._address = self._struct.ctypes.data
+    def _link(self, matrix: NDArray, level: NDArray) -> None:
+        """Allocate and link the edges. ``matrix`` is the struct Matrix of ``graph.c``."""
+        slices = self.slots // SLICE
+        self.regular, lengths = np.empty(slices, np.uint8), np.empty(slices, np.int64)
+        measure = self._library.function("measure_slices", POINTER, INTEGER, POINTER, POINTER)
+        measure(matrix.ctypes.data, slices, *addresses(self.regular, lengths))
+        start = np.append(0, SLICE * np.cumsum(lengths))
+        self.weights = aligned_zeros(edges := start[-1], 1)
+        self._source, column, lead = (np.empty(n, np.int32) for n in (edges, edges, edges // SLICE))
+        self._arrays = (level, start, column, lead, self.regular, self.weights)
+        self._struct = np.array([slices, self.ghosts, self.levels, *addresses(*self._arrays), 0], np.int64)
+        self.address = self._struct.ctypes.data  # of the struct Graph
+        self._library.function("link_slots", *[POINTER] * 3)(self.address, *addresses(matrix, self._source))
 
-    @property
-    def nbytes(self) -> int:
-        """The size of the arrays that a product reads, vectors aside."""
-        return sum(a.nbytes for a in (self._start, self._row, self._column, self._weight))
+    def _order(
+        self, indptr: NDArray, indices: NDArray, border: NDArray, ghosts: int
+    ) -> tuple[NDArray, NDArray]:
+        """Return the nodes by their distance from the ``border`` of this rank, and those distances."""
+        nodes = len(indptr) - 1
+        order, level = np.empty((2, nodes), np.int32)
+        if len(border):  # walk along the border, so that the levels inherit an order that suits a lattice
+            pattern = csr_array((np.ones(len(indices), bool), indices, indptr), shape=(nodes, nodes + ghosts))
+            order[: len(border)] = border[reverse_cuthill_mckee(pattern[border][:, border], True)]
+        breadth_first = self._library.function(
+            "order_nodes", INTEGER, POINTER, POINTER, INTEGER, POINTER, POINTER
+        )
+        breadth_first(nodes, *addresses(indptr, indices), len(border), *addresses(order, level))
+        return order, level[order]
+
+    def _assign_slots(self, order: NDArray, distance: NDArray, lengths: NDArray) -> NDArray[np.int64]:
+        """Give each node a slot. Return the first slice of each level."""
+        position = np.arange(len(order))
+        joined = np.searchsorted(distance, distance) // _SMALLEST_LEVEL
+        _, first, level, sizes = np.unique(joined, return_index=True, return_inverse=True, return_counts=True)
+        first_slice = np.append(0, np.cumsum(-(-sizes // SLICE))).astype(np.int64)
+        within = position - first[level]
+        self.slot = np.empty(len(order), dtype=np.intp)
+        self.slot[order[np.lexsort((lengths[order], within // _WINDOW, level))]] = (
+            SLICE * first_slice[level] + within
+        )
+        self.slots = SLICE * int(first_slice[-1])
+        return first_slice
+
+    def _connect(self, comm: MPI.Comm, ranges: NDArray, ghosts: NDArray) -> PETSc.SF:
+        """Return a star forest from slots to ghosts, after asking each ghost's owner for its slot."""
+        owners = np.searchsorted(ranges, ghosts, side="right") - 1
+
+        def forest(roots: int, index: NDArray) -> PETSc.SF:
+            result = PETSc.SF().create(comm)
+            result.setGraph(roots, None, np.column_stack([owners, index]).astype(PETSc.IntType).ravel())
+            return result
+
+        by_node, slots = forest(len(self.slot), ghosts - ranges[owners]), np.empty(len(ghosts), np.intp)
+        by_node.bcastBegin(MPI.INT64_T, self.slot, slots, MPI.REPLACE)
+        by_node.bcastEnd(MPI.INT64_T, self.slot, slots, MPI.REPLACE)
+        return forest(self.slots, slots)
+
+    def in_slots(self, values: NDArray) -> NDArray:
+        """Return nodal values in the kernels' order, with zeros as padding."""
+        result = np.zeros(self.slots, values.dtype)
+        result[self.slot] = values
+        return result
 
     def fill(
         self, matrix: PETSc.Mat, inverse_mass: Array, diagonal: Array, leak: Array | None
     ) -> tuple[int, int]:
         """Take the weights from ``matrix``. Return the count of negative ones, and a checksum of the edges."""
-        indptr, indices, data = matrix.getValuesCSR()
-        indices -= self.first
-        indices[self._remote] = self._ghost_of_remote
         found = np.zeros(2, dtype=np.uint64)
-        arrays = (indptr.astype(np.int64), indices.astype(np.int32, copy=False), data, inverse_mass, diagonal)
-        self._pack(self._address, *(a.ctypes.data for a in arrays), found.ctypes.data)
-        self._leak = None if leak is None else np.append(leak, np.zeros(self.ghosts + 1))
-        self._struct[-1] = 0 if self._leak is None else self._leak.ctypes.data
+        arrays = (
+            self._source,
+            matrix.getValuesCSR()[2],
+            self.in_slots(inverse_mass),
+            self.in_slots(diagonal),
+        )
+        self._library.function("set_weights", *[POINTER] * 6)(self.address, *addresses(*arrays, found))
+        if not self._changing:
+            del self._source
+        self._leak = None if leak is None else self.in_slots(leak)
+        (self._struct[-1],) = addresses(self._leak)
         return int(found[0]), int(found[1])
 
-    def blocks(self, width: int) -> list[Array]:
-        """Return three blocks to work in, the same at each call."""
-        if width not in self._blocks:
-            self._blocks[width] = [aligned_zeros(self.nodes + self.ghosts + 1, width) for _ in range(3)]
-        return self._blocks[width]
-
-    def recur(
-        self, alpha: float, beta: float, coefficients: Sequence[int], u: Array, b: Array, out: Array
-    ) -> None:
-        """For each address ``c`` of coefficients, do ``out = c u + alpha b - beta A b - out`` and swap the two.
-
-        The halo of ``b`` travels while the rows that do not need it are computed.
-        """
-        kernel, unit, halo = self._recur[u.shape[1]], _unit(u.shape[1]), self._halo
-        graph, inner, slices, source = self._address, self._inner_slices, self._slices, u.ctypes.data
-        this, that = ((block.ctypes.data, block[: self.nodes], block[self.nodes :]) for block in (b, out))
-        for c in coefficients:
-            if halo is None:
-                kernel(graph, 0, slices, alpha, beta, c, source, this[0], that[0])
-            else:
-                halo.bcastBegin(unit, this[1], this[2], MPI.REPLACE)
-                kernel(graph, 0, inner, alpha, beta, c, source, this[0], that[0])
-                halo.bcastEnd(unit, this[1], this[2], MPI.REPLACE)
-                kernel(graph, inner, slices, alpha, beta, c, source, this[0], that[0])
-            this, that = that, this
+    @cached_property
+    def _buffer(self) -> Array:
+        return np.zeros(self.slots + self.ghosts)
 
     def with_ghosts(self, values: NDArray) -> Array:
-        """Return nodal values followed by those of the ghosts, in a work block."""
-        block = self.blocks(1)[1][:, 0]
-        block[: self.nodes] = values
-        if self._halo is not None:
-            self._halo.bcastBegin(MPI.DOUBLE, block[: self.nodes], block[self.nodes :], MPI.REPLACE)
-            self._halo.bcastEnd(MPI.DOUBLE, block[: self.nodes], block[self.nodes :], MPI.REPLACE)
-        return block
+        """Return nodal values in their slots, followed by those of the ghosts. The array is reused."""
+        self._buffer[self.slot] = values
+        if self.halo is not None:
+            own, ghosts = self._buffer[: self.slots], self._buffer[self.slots :]
+            self.halo.bcastBegin(MPI.DOUBLE, own, ghosts, MPI.REPLACE)
+            self.halo.bcastEnd(MPI.DOUBLE, own, ghosts, MPI.REPLACE)
+        return self._buffer
 
     def gather(self, values: Array) -> Array:
-        """Return ``sum_j |w_ij| values_j``."""
-        result = np.zeros(self.nodes + self.ghosts + 1)
-        self._gather(self._address, self.with_ghosts(values).ctypes.data, result.ctypes.data)
-        return result[: self.nodes]
+        """Return ``sum_j |w_ij| values_j`` at the nodes."""
+        result = np.empty(self.slots)
+        self._library.function("gather", *[POINTER] * 3)(
+            self.address, *addresses(self.with_ghosts(values), result)
+        )
+        return result[self.slot]
 
     def local_pieces(self) -> NDArray[np.int32]:
-        """Label each node and ghost with the lowest index that it is connected to on this rank."""
-        labels = np.empty(self.nodes + self.ghosts + 1, dtype=np.int32)
-        self._label_pieces(self._address, labels.ctypes.data)
-        return labels[:-1]
-
-
-def aligned_zeros(rows: int, width: int) -> Array:
-    """Return an array that starts on a cache line, as vector loads need."""
-    raw = np.zeros(rows * width + 8)
-    skip = -raw.ctypes.data % 64 // 8
-    return raw[skip : skip + rows * width].reshape(rows, width)
-
-
-def _halo(comm: MPI.Comm, ranges: NDArray, ghosts: NDArray) -> PETSc.SF:
-    owners = np.searchsorted(ranges, ghosts, side="right") - 1
-    remote = np.column_stack([owners, ghosts - ranges[owners]]).astype(PETSc.IntType)
-    halo = PETSc.SF().create(comm)
-    halo.setGraph(ranges[comm.rank + 1] - ranges[comm.rank], None, remote.ravel())
-    return halo
+        """Label each slot and ghost with the lowest slot that it is connected to on this rank."""
+        labels = np.empty(self.slots + self.ghosts, dtype=np.int32)
+        self._library.function("label_pieces", POINTER, POINTER)(self.address, labels.ctypes.data)
+        return labels

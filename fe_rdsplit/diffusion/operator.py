@@ -10,7 +10,8 @@ from scipy.linalg import eigvalsh_tridiagonal
 from ..parallel import Array, global_max, global_sum
 from ..space import Space
 from ..state import Statistics
-from .graph import WIDTHS, Graph, aligned_zeros
+from .clenshaw import Clenshaw
+from .graph import Graph
 from .pieces import Pieces
 
 _LANCZOS_STEPS = 60
@@ -51,6 +52,7 @@ class Operator:
         self.space, self.statistics, self.fixed = space, statistics, fixed
         self.inverse_mass = 1 / space.mass if fixed is None else ~fixed / space.mass
         self.graph = Graph(space.comm, stiffness, changing=changing)
+        self._clenshaw = Clenshaw(space.comm, self.graph)
         self.version = 0
         self._edges: int | None = None
         self.update(stiffness, transfer)
@@ -78,33 +80,14 @@ class Operator:
 
     def apply(self, u: Array) -> Array:
         """Return ``A u``."""
-        _, b, out = self.graph.blocks(1)
-        b[: self.space.size, 0], out[:] = u, 0
-        zero = np.zeros(1)
-        self.graph.recur(0, -1, [zero.ctypes.data], b, b, out)
         self.statistics.matrix_products += 1
-        return out[: self.space.size, 0].copy()
+        return self._clenshaw.run([np.array([0.0, 1.0])], [u], 0, -2)[0]
 
     @PETSc.Log.EventDecorator("RDSplitChebyshev")
     def series(self, coefficients: Sequence[Array], vectors: Sequence[Array]) -> list[Array]:
-        """Return ``sum_k c_k T_k(1 - 2 A / bound) u`` for each pair ``c``, ``u``, by Clenshaw's recurrence."""
-        n, terms = self.space.size, max(2, *map(len, coefficients))
-        width = next(width for width in WIDTHS if width >= len(vectors))
-        table = aligned_zeros(terms, width)
-        u, b, out = self.graph.blocks(width)
-        u[:, len(vectors) :] = out[:] = 0
-        for j, (c, vector) in enumerate(zip(coefficients, vectors, strict=True)):
-            table[: len(c), j], u[:n, j] = c, vector
-        np.multiply(u, table[-1], out=b)
-
-        rows = range(table.ctypes.data, table.ctypes.data + table.nbytes, 8 * width)
-        scale = 2 / self.bound if self.bound else 0.0
-        self.graph.recur(2, 2 * scale, rows[-2:0:-1], u, b, out)
-        if terms % 2:
-            b, out = out, b
-        self.graph.recur(1, scale, rows[:1], u, b, out)
-        self.statistics.matrix_products += terms - 1
-        return [out[:n, j].copy() for j in range(len(vectors))]
+        """Return ``sum_k c_k T_k(1 - 2 A / bound) u`` for each pair ``c``, ``u``."""
+        self.statistics.matrix_products += max(2, *map(len, coefficients)) - 1
+        return self._clenshaw.run(coefficients, vectors, 2, 4 / self.bound if self.bound else 0)
 
     def _largest_eigenvalue(self) -> float:
         """Lanczos' estimate, plus a margin. The odds that 60 steps miss by 5% are below 1e-8."""

@@ -15,13 +15,13 @@ class Pieces:
 
     def __init__(self, space: Space, graph: Graph, mobile: NDArray[np.bool_]) -> None:
         self._space, n = space, space.size
-        # Name each local piece by a global node number, then join the names that meet at a ghost.
-        local = graph.local_pieces().astype(np.int64)
-        names = np.where(mobile, graph.first + local[:n], -1)
-        at_owner = graph.with_ghosts(names)[n:-1].astype(np.int64)
-        linked = (local[n:] < n) & (at_owner >= 0)
+        # Name each local piece by its rank and lowest slot, then join the names that meet at a ghost.
+        local, stride = graph.local_pieces().astype(np.int64), space.comm.size
+        names = np.where(mobile, local[graph.slot] * stride + space.comm.rank, -1)
+        at_owner, here = graph.with_ghosts(names)[graph.slots :].astype(np.int64), local[graph.slots :]
+        linked = (here < graph.slots) & (at_owner >= 0)
         own = np.unique(names[mobile])
-        links = np.column_stack([graph.first + local[n:][linked], at_owner[linked]])
+        links = np.column_stack([here[linked] * stride + space.comm.rank, at_owner[linked]])
         links = np.vstack(space.comm.allgather(np.vstack([np.unique(links, axis=0), np.c_[own, own]])))
         known, ends = np.unique(links, return_inverse=True)
         joins = coo_array((np.ones(len(links)), ends.reshape(-1, 2).T), shape=(len(known), len(known)))

@@ -14,7 +14,10 @@ from ..state import State, Statistics
 from .rates import RateConstants
 from .tables import generate
 
-_SOURCES = {"robust": ["network.h", "lanes.h", "stiff.c", "robust.c"], "paper": ["network.h", "paper.c"]}
+_SOURCES = {
+    "robust": ["reaction/network.h", "lanes.h", "reaction/stiff.c", "reaction/robust.c"],
+    "paper": ["reaction/network.h", "reaction/paper.c"],
+}
 _REASONS = {
     "robust": [
         "no step is short enough, so the solution blows up or a rate overflows. Check the rate constants",
@@ -46,8 +49,7 @@ class ReactionStage:
         self._species: list[str] = []
         if problem.network.channels:
             tables, self._species = generate(problem.network)
-            sources = [f"reaction/{name}" for name in _SOURCES[scheme]]
-            library = Library(self._space.comm, tables, sources, flags)
+            library = Library(self._space.comm, tables, _SOURCES[scheme], flags)
             self._react = library.function("react", INTEGER, POINTER, POINTER, DOUBLE, DOUBLE, POINTER)
         self._rows = np.array([problem.species.index(name) for name in self._species], dtype=np.int64)
 

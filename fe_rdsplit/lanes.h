@@ -1,4 +1,8 @@
-/* Arithmetic on LANES nodes at once, as wide as the processor allows. A lane never affects another. */
+/* Arithmetic on LANES values at once, as wide as the processor allows. A lane never affects another. */
+#include <math.h>
+#include <stdint.h>
+#include <string.h>
+
 #ifndef LANES
 #if defined(__AVX512F__)
 #define LANES 8
@@ -33,7 +37,7 @@ static inline vec smaller(vec a, vec b) { return pick(a < b, a, b); }
 static inline int any(mask m)
 {
     int64_t found = 0;
-    LOOP(l, LANES) found |= LANE(m, l);
+    for (int l = 0; l < LANES; l++) found |= LANE(m, l);
     return found != 0;
 }
 
