@@ -54,11 +54,7 @@ class Race:
             if min(errors) <= TARGET < max(errors):
                 break
             factor = (run.error / TARGET) ** (1 / solver.order)
-            steps = (
-                math.ceil(steps * min(1.2 * factor, 4))
-                if factor > 1
-                else int(steps * max(factor / 1.2, 0.25))
-            )
+            steps = math.ceil(steps * min(1.2 * factor, 4)) if factor > 1 else int(steps * max(factor / 1.2, 0.25))
             if steps < 1:
                 break
         return sorted(runs, key=lambda run: run.steps)

@@ -4,8 +4,8 @@ All use the same lumped, degree-1 discretisation in space, so they converge to t
 """
 
 import math
-from contextlib import suppress
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import firedrake as fd
@@ -40,9 +40,7 @@ def production(case: Case, c: dict[str, Any]) -> dict[str, Any]:
     for reaction in (Reaction(*entry) for entry in case.reactions):
         rate = reaction.kf * math.prod(c[s] for s, n in reaction.reactants.items() for _ in range(n))
         if reaction.reversible:
-            rate = rate - reaction.kr * math.prod(
-                c[s] for s, n in reaction.products.items() for _ in range(n)
-            )
+            rate = rate - reaction.kr * math.prod(c[s] for s, n in reaction.products.items() for _ in range(n))
         for name in reaction.reactants | reaction.products:
             result[name] += (reaction.products.get(name, 0) - reaction.reactants.get(name, 0)) * rate
     return result
@@ -143,9 +141,7 @@ class PyPDE(OnGrid):
         made = production(case, {name: sympy.Symbol(name) for name in self.start})
         equation = pde.PDE({s: f"{case.diffusivity[s]} * laplace({s}) + {made[s]}" for s in self.start})
         self.state = pde.FieldCollection([pde.ScalarField(grid, c, label=s) for s, c in self.start.items()])
-        self.advance = pde.EulerSolver(equation, backend="numba", adaptive=False).make_stepper(
-            self.state, self.dt
-        )
+        self.advance = pde.EulerSolver(equation, backend="numba", adaptive=False).make_stepper(self.state, self.dt)
 
     def reset(self) -> None:
         self.state.data[:] = list(self.start.values())
@@ -166,9 +162,7 @@ class FiPy(OnGrid):
 
         super().__init__(case, mesh, steps)
         grid = fipy.PeriodicGrid2D(dx=self.h, dy=self.h, nx=self.cells, ny=self.cells)
-        self.c = {
-            name: fipy.CellVariable(grid, value=c.ravel(), hasOld=True) for name, c in self.start.items()
-        }
+        self.c = {name: fipy.CellVariable(grid, value=c.ravel(), hasOld=True) for name, c in self.start.items()}
         made = production(case, {name: (c + c.old) / 2 for name, c in self.c.items()})
         halves = {name: D / 2 for name, D in case.diffusivity.items()}
         self.equations = {
@@ -204,9 +198,7 @@ def _tunings() -> dict[str, dict]:
         "frozen, GAMG": frozen | krylov | {"pc_type": "gamg", "ksp_type": "gmres", "mat_type": "aij"},
         "frozen, MUMPS": frozen | direct | {"pc_factor_mat_solver_type": "mumps", "mat_type": "aij"},
         "frozen, PETSc LU": frozen | direct | {"pc_factor_mat_solver_type": "petsc"},
-        "one Newton step, ILU": newton
-        | krylov
-        | {"pc_type": "ilu", "snes_type": "ksponly", "ksp_rtol": 1e-4},
+        "one Newton step, ILU": newton | krylov | {"pc_type": "ilu", "snes_type": "ksponly", "ksp_rtol": 1e-4},
         "Newton, ILU": newton | krylov | {"pc_type": "ilu", "snes_rtol": 1e-6, "ksp_rtol": 1e-4},
     }
 

@@ -7,9 +7,12 @@ if TYPE_CHECKING:
     from .boundary import Dirichlet, Flux, Robin
     from .errors import StepError
     from .io.mesh import read_mesh
+    from .io.model import read_model
     from .io.sbml import read_sbml
     from .network import NoFreeEnergyError, Reaction, ReactionNetwork
     from .problem import Problem
+    from .progress import Progress
+    from .simulation import simulate
     from .stepper import StrangStepper
     from .tags import name_tags
 
@@ -21,6 +24,7 @@ _HOMES = {
     "Flux": "boundary",
     "NoFreeEnergyError": "network",
     "Problem": "problem",
+    "Progress": "progress",
     "Reaction": "network",
     "ReactionNetwork": "network",
     "Robin": "boundary",
@@ -28,13 +32,16 @@ _HOMES = {
     "StrangStepper": "stepper",
     "name_tags": "tags",
     "read_mesh": "io.mesh",
+    "read_model": "io.model",
     "read_sbml": "io.sbml",
+    "simulate": "simulation",
 }
 __all__ = [
     "Dirichlet",
     "Flux",
     "NoFreeEnergyError",
     "Problem",
+    "Progress",
     "Reaction",
     "ReactionNetwork",
     "Robin",
@@ -42,7 +49,9 @@ __all__ = [
     "StrangStepper",
     "name_tags",
     "read_mesh",
+    "read_model",
     "read_sbml",
+    "simulate",
 ]
 
 

@@ -64,7 +64,7 @@ class Coefficient:
 
         self._constants = list(extract_type(self.expression, fd.Constant))
         self._functions = extract_coefficients(self.expression)
-        self._timed = any(constant is time for constant in self._constants)
+        self.timed = bool(self._of_time) or any(constant is time for constant in self._constants)
         self.uniform = not domains and not shape
         self.rough = is_rough(self.expression)
         self.always_zero = self._number == 0
@@ -80,7 +80,7 @@ class Coefficient:
         self.time.assign(1.2345 * now + 0.6789)
         other = function(self.time)
         self.time.assign(now)
-        if not ufl.as_ufl(other).equals(ufl.as_ufl(function(self.time))):
+        if repr(other) != repr(function(self.time)):
             raise ValueError(
                 f"The {self.label} mixes UFL with a Python function of t, such as math.sin(t). "
                 "Use Firedrake's sin, exp and conditional throughout."
@@ -93,7 +93,7 @@ class Coefficient:
             return ()
         if self._of_time:
             self.expression.assign(self._of_time(t))
-        elif self._timed:
+        elif self.timed:
             self.time.assign(t)
         stamp = [constant.values().tobytes() for constant in self._constants]
         if self._functions:
@@ -107,7 +107,7 @@ class Coefficient:
         except (ArithmeticError, TypeError, ValueError):
             value = math.nan
         if not math.isfinite(value) or (value < 0 and not self.signed):
-            when = f" at t = {float(self.time):.6g}" if self._timed else ""
+            when = f" at t = {float(self.time):.6g}" if self.timed and not self._of_time else ""
             raise ValueError(
                 f"The {self.label} must be finite{'' if self.signed else ' and non-negative'}, "
                 f"but is {value:.6g}{when}."
@@ -174,9 +174,7 @@ def by_region(label: str, values: Mapping[Any, Any], space: Space, *, whole: boo
     """Join values by region tag into one expression. It is zero elsewhere, unless they must cover all."""
     mesh, cells = space.mesh, fd.FunctionSpace(space.mesh, "DG", 0)
     parts = {tag: to_ufl(f"{label} in the region {tag!r}", value) for tag, value in values.items()}
-    unit = (
-        ufl.Identity(mesh.geometric_dimension) if any(p.ufl_shape for p in parts.values()) else ufl.as_ufl(1)
-    )
+    unit = ufl.Identity(mesh.geometric_dimension) if any(p.ufl_shape for p in parts.values()) else ufl.as_ufl(1)
     result, count = 0 * unit, np.zeros(cells.dof_dset.size)
     for tag, part in parts.items():
         if is_number(values[tag]) and values[tag] < 0:

@@ -15,9 +15,7 @@ def totals(space: Space, values: Array) -> Array:
 
 def extremes(space: Space, values: Array) -> tuple[Array, Array]:
     """Return the lowest and the highest value of each row."""
-    low, high = global_max(
-        space.comm, [-values.min(axis=1, initial=np.inf), values.max(axis=1, initial=-np.inf)]
-    )
+    low, high = global_max(space.comm, [-values.min(axis=1, initial=np.inf), values.max(axis=1, initial=-np.inf)])
     return -low, high
 
 

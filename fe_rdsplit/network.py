@@ -67,12 +67,9 @@ class Reaction:
         if rate is None:
             cure = "Give one, or write '->' for an irreversible step." if name == "kr" else "Give one."
             raise ValueError(f"{self.equation!r} has no rate constant {name}. {cure}")
-        if isinstance(rate, str | bool | complex) or (
-            isinstance(rate, Real) and not 0 <= float(rate) < math.inf
-        ):
+        if isinstance(rate, str | bool | complex) or (isinstance(rate, Real) and not 0 <= float(rate) < math.inf):
             raise ValueError(
-                f"The rate constant {name} of {self.equation!r} must be a finite, non-negative number, "
-                f"not {rate!r}."
+                f"The rate constant {name} of {self.equation!r} must be a finite, non-negative number, not {rate!r}."
             )
 
 
@@ -247,9 +244,7 @@ def _prefer_positive(basis: list[list[int]]) -> list[list[int]]:
 
     def cancellations(law: list[int], other: list[int]) -> list[list[int]]:
         factors = {(b, a) for a, b in zip(law, other, strict=True) if a and b}
-        return [
-            _coprime([p * a - q * b for a, b in zip(law, other, strict=True)]) for p, q in sorted(factors)
-        ]
+        return [_coprime([p * a - q * b for a, b in zip(law, other, strict=True)]) for p, q in sorted(factors)]
 
     for _ in range(3):
         for i, law in enumerate(basis):

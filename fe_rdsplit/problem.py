@@ -83,6 +83,11 @@ class Problem:
         self.boundary_values = {bc: self._boundary_values(bc) for bc in self.bcs}
         self._check_overlap()
 
+    @property
+    def conservation_laws(self) -> list[dict[str, int]]:
+        """The network's conservation laws, and one for each species that takes part in no reaction."""
+        return self.network.conservation_laws + [{s: 1} for s in self.species if s not in self.network.species]
+
     def nodal(self, label: str, value: Any) -> Array:
         """Evaluate a concentration at the nodes, and check it."""
         if is_function(value):

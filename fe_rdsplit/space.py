@@ -76,24 +76,33 @@ class Space:
         if self.anywhere(invalid):
             value, place = _first(self.comm, self.points, invalid, values)
             raise ValueError(
-                f"The {label} must be finite{'' if signed else ' and non-negative'}, "
-                f"but is {value:.6g} at {place}."
+                f"The {label} must be finite{'' if signed else ' and non-negative'}, but is {value:.6g} at {place}."
             )
 
 
 def check_cells(mesh: fd.MeshGeometry) -> None:
-    """Raise a ValueError if a cell is flat to rounding error."""
-    jacobian = ufl.Jacobian(mesh)
-    size = ufl.sqrt(ufl.inner(jacobian, jacobian)) ** mesh.topological_dimension
-    fullness = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
-    fullness.interpolate(abs(ufl.JacobianDeterminant(mesh)) / size)
-    flat = ~(fullness.dat.data_ro > 1e-13)
-    if count := int(global_sum(mesh.comm, flat.sum())):
-        centres = fd.Function(fd.VectorFunctionSpace(mesh, "DG", 0)).interpolate(fd.SpatialCoordinate(mesh))
-        points = centres.dat.data_ro.reshape(len(flat), mesh.geometric_dimension)
+    """Raise a ValueError if a straight cell is flat to rounding error."""
+    dimension, cells = mesh.topological_dimension, mesh.coordinates.cell_node_map().values
+    points = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)
+    flat = [np.empty((0, points.shape[1]))]
+    straight = cells.shape[1] == mesh.ufl_cell().num_vertices
+    for batch in np.array_split(cells, 1 + len(cells) // 10_000) if straight else ():  # to keep memory low
+        corners = np.pad(points[batch], [(0, 0), (0, 0), (0, 3 - points.shape[1])])
+        if mesh.ufl_cell().is_simplex:
+            edges = [corners[:, k + 1] - corners[:, 0] for k in range(dimension)]
+        else:  # the mean edge along each axis
+            edges = [((np.arange(2**dimension) >> k & 1) * 2.0 - 1) @ corners for k in range(dimension)]
+        with np.errstate(invalid="ignore"):
+            a, *others = edges / np.linalg.norm(edges, axis=2).max(axis=0)[:, None]
+        spanned = np.cross(a, others[0]) if others else a
+        volume = abs((spanned * others[1]).sum(axis=1)) if dimension == 3 else np.linalg.norm(spanned, axis=1)
+        flat.append(points[batch[~(volume > 1e-13)]].mean(axis=1))
+    centres = np.vstack(flat)
+    if count := int(global_sum(mesh.comm, len(centres))):
+        everyone = np.ones(len(centres), dtype=bool)
         raise ValueError(
             f"The mesh has {count} cell{'s' * (count > 1)} of zero volume, one at "
-            f"{_first(mesh.comm, points, flat, flat)[1]}. Remove it, or make the mesh again."
+            f"{_first(mesh.comm, centres, everyone, everyone)[1]}. Remove it, or make the mesh again."
         )
 
 

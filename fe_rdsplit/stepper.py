@@ -76,16 +76,12 @@ class StrangStepper:
         if not isinstance(problem, Problem):
             raise ValueError(f"The first argument must be a Problem, not {problem!r}.")
         if scheme not in SCHEMES:
-            raise ValueError(
-                f"The scheme must be 'robust' or 'paper', not {scheme!r}.{suggestion(scheme, SCHEMES)}"
-            )
+            raise ValueError(f"The scheme must be 'robust' or 'paper', not {scheme!r}.{suggestion(scheme, SCHEMES)}")
         self.problem, self.scheme, self.statistics = problem, scheme, Statistics()
         self.t, self.dt = number("The time t", t), dt
         self._controller = None
         if tolerance is not None:
-            self._controller = control.Controller(
-                problem, self.statistics, tolerance, absolute_tolerance, max_dt
-            )
+            self._controller = control.Controller(problem, self.statistics, tolerance, absolute_tolerance, max_dt)
         elif absolute_tolerance or max_dt is not None:
             raise ValueError("absolute_tolerance and max_dt are for adaptive steps. Give a tolerance too.")
         if dt is not None or not self._controller:
@@ -218,6 +214,11 @@ class StrangStepper:
         return bool((change * horizon <= tolerance * dt * state.peak).all())
 
     @property
+    def adaptive(self) -> bool:
+        """Whether the stepper chooses its own steps."""
+        return self._controller is not None
+
+    @property
     def state(self) -> State:
         """The solution and its accounts as arrays, which is what a checkpoint holds."""
         self._state.values = self.concentrations.read()
@@ -235,9 +236,7 @@ class StrangStepper:
         ):
             if not math.isfinite(total):
                 place = space.place(~np.isfinite(c)) if space.anywhere(~np.isfinite(c)) else "large"
-                raise StepError(
-                    f"{name} overflowed at {place} in the step from t = {t:.6g}. Check the units."
-                )
+                raise StepError(f"{name} overflowed at {place} in the step from t = {t:.6g}. Check the units.")
 
     def free_energy(self) -> float:
         """Return the integral of ``sum_i c_i (ln c_i - 1 + U_i)``, which never rises in a closed system.
@@ -263,8 +262,7 @@ class StrangStepper:
 
     def invariants(self) -> dict[str, float]:
         """Return the integral of each conserved sum, by a name such as ``"U + V"``."""
-        totals, network = self.totals(), self.problem.network
-        laws = network.conservation_laws + [{name: 1} for name in totals if name not in network.species]
+        totals, laws = self.totals(), self.problem.conservation_laws
         return {format_sum(law): math.fsum(w * totals[name] for name, w in law.items()) for law in laws}
 
     def crossed(self) -> dict[BoundaryCondition, float]:

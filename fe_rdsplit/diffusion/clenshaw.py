@@ -43,9 +43,7 @@ class Clenshaw:
             self._workspaces[width] = kernel, depth, [aligned_zeros(rows, width) for _ in range(3)]
         return self._workspaces[width]
 
-    def run(
-        self, coefficients: Sequence[Array], vectors: Sequence[Array], alpha: float, beta: float
-    ) -> list[Array]:
+    def run(self, coefficients: Sequence[Array], vectors: Sequence[Array], alpha: float, beta: float) -> list[Array]:
         """Return ``sum_k c_k T_k((alpha - beta A) / 2) u`` for each pair ``c``, ``u``."""
         graph, width = self._graph, next(width for width in WIDTHS if width >= len(vectors))
         kernel, depth, (u, *blocks) = self._workspace(width)
@@ -59,9 +57,7 @@ class Clenshaw:
         blocks[1].fill(0)
 
         wave = partial(kernel, graph.address, *addresses(table, u, *blocks), alpha, beta, count)
-        messages = [
-            (_unit(width), block[: graph.slots], block[graph.slots :], MPI.REPLACE) for block in blocks
-        ]
+        messages = [(_unit(width), block[: graph.slots], block[graph.slots :], MPI.REPLACE) for block in blocks]
         for first in range(0, count, depth):
             terms = min(depth, count - first)
             self._send_wave(partial(wave, first, terms), [messages[(first + k) % 2] for k in range(terms)])

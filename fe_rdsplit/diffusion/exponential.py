@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
 from firedrake.petsc import PETSc
 
 from ..parallel import Array
@@ -63,23 +62,16 @@ class Exponential:
     def _rational(self, action: Action) -> Array:
         """Write the function as ``y g(y)``, with ``y = 1 / (1 + shift A)`` in (0, 1], and expand ``g``."""
         order, tau, vector = action
-        operator, pieces, tolerance = self._operator, self._operator.pieces, self._settings.tolerance
         shift = 4.0 ** round(math.log(tau / 20, 4))  # so that similar steps share a factorisation
         resolvent = self._resolvent(shift)
 
         def g(s: Array) -> Array:
             return phi(order, tau / shift * s / (1 - s)) / (1 - s)
 
-        # In a closed system the mean stays, and a very long step would drown it in rounding.
-        mean: Array = np.zeros(1)
-        if operator.fixed is None and operator.transfer is None:
-            stiffness = tau * pieces.totals(operator.diagonal) / pieces.volumes
-            mean = pieces.spread((stiffness > 1e7) * pieces.totals(vector) / pieces.volumes, 0)
-
-        coefficients = chebyshev.expand(g, 200, tolerance)
-        before = resolvent.solve(shift, vector - mean)
+        coefficients = chebyshev.expand(g, 200, self._settings.tolerance)
+        before = resolvent.solve(shift, vector)
         term = 2 * resolvent.solve(shift, before) - before
-        result = mean / math.factorial(order) + coefficients[0] * before + coefficients[1] * term
+        result = coefficients[0] * before + coefficients[1] * term
         for coefficient in coefficients[2:]:
             before, term = term, 4 * resolvent.solve(shift, term) - 2 * term - before
             result += coefficient * term
@@ -89,7 +81,5 @@ class Exponential:
         kept = self._resolvents
         if shift not in kept and len(kept) == _KEPT_FACTORISATIONS:
             kept[shift] = kept.pop(next(iter(kept)))  # reuse the one that has been idle longest
-        kept[shift] = kept.pop(shift, None) or Resolvent(
-            self._operator, self._settings, self._settings.tolerance
-        )
+        kept[shift] = kept.pop(shift, None) or Resolvent(self._operator, self._settings, self._settings.tolerance)
         return kept[shift]

@@ -67,18 +67,14 @@ class Graph:
         self.address = self._struct.ctypes.data  # of the struct Graph
         self._library.function("link_slots", *[POINTER] * 3)(self.address, *addresses(matrix, self._source))
 
-    def _order(
-        self, indptr: NDArray, indices: NDArray, border: NDArray, ghosts: int
-    ) -> tuple[NDArray, NDArray]:
+    def _order(self, indptr: NDArray, indices: NDArray, border: NDArray, ghosts: int) -> tuple[NDArray, NDArray]:
         """Return the nodes by their distance from the ``border`` of this rank, and those distances."""
         nodes = len(indptr) - 1
         order, level = np.empty((2, nodes), np.int32)
         if len(border):  # walk along the border, so that the levels inherit an order that suits a lattice
             pattern = csr_array((np.ones(len(indices), bool), indices, indptr), shape=(nodes, nodes + ghosts))
             order[: len(border)] = border[reverse_cuthill_mckee(pattern[border][:, border], True)]
-        breadth_first = self._library.function(
-            "order_nodes", INTEGER, POINTER, POINTER, INTEGER, POINTER, POINTER
-        )
+        breadth_first = self._library.function("order_nodes", INTEGER, POINTER, POINTER, INTEGER, POINTER, POINTER)
         breadth_first(nodes, *addresses(indptr, indices), len(border), *addresses(order, level))
         return order, level[order]
 
@@ -90,9 +86,7 @@ class Graph:
         first_slice = np.append(0, np.cumsum(-(-sizes // SLICE))).astype(np.int64)
         within = position - first[level]
         self.slot = np.empty(len(order), dtype=np.intp)
-        self.slot[order[np.lexsort((lengths[order], within // _WINDOW, level))]] = (
-            SLICE * first_slice[level] + within
-        )
+        self.slot[order[np.lexsort((lengths[order], within // _WINDOW, level))]] = SLICE * first_slice[level] + within
         self.slots = SLICE * int(first_slice[-1])
         return first_slice
 
@@ -116,9 +110,7 @@ class Graph:
         result[self.slot] = values
         return result
 
-    def fill(
-        self, matrix: PETSc.Mat, inverse_mass: Array, diagonal: Array, leak: Array | None
-    ) -> tuple[int, int]:
+    def fill(self, matrix: PETSc.Mat, inverse_mass: Array, diagonal: Array, leak: Array | None) -> tuple[int, int]:
         """Take the weights from ``matrix``. Return the count of negative ones, and a checksum of the edges."""
         found = np.zeros(2, dtype=np.uint64)
         arrays = (
@@ -150,9 +142,7 @@ class Graph:
     def gather(self, values: Array) -> Array:
         """Return ``sum_j |w_ij| values_j`` at the nodes."""
         result = np.empty(self.slots)
-        self._library.function("gather", *[POINTER] * 3)(
-            self.address, *addresses(self.with_ghosts(values), result)
-        )
+        self._library.function("gather", *[POINTER] * 3)(self.address, *addresses(self.with_ghosts(values), result))
         return result[self.slot]
 
     def local_pieces(self) -> NDArray[np.int32]:

@@ -37,9 +37,7 @@ class UniformDiffusion:
 class LinearDiffusion:
     """One species with an operator of its own, which is assembled again when ``D`` or ``B`` changes."""
 
-    def __init__(
-        self, problem: Problem, row: int, walls: Walls | None, settings: Settings, strict: bool
-    ) -> None:
+    def __init__(self, problem: Problem, row: int, walls: Walls | None, settings: Settings, strict: bool) -> None:
         self.rows, self._walls = [row], walls
         self._space, self._settings, self._strict = problem.space, settings, strict
         self._diffusivity, concentration = problem.diffusivity[problem.species[row]]
@@ -71,9 +69,7 @@ class LinearDiffusion:
     def _update(self, state: State, t: float, dt: float) -> None:
         """Bring the operator to the middle of the step."""
         stamp, transfer = self._diffusivity.at(t + dt / 2), self._walls.transfer if self._walls else None
-        robin_changed = transfer is not None and self._space.anywhere(
-            np.asarray(transfer != self._operator.transfer)
-        )
+        robin_changed = transfer is not None and self._space.anywhere(np.asarray(transfer != self._operator.transfer))
         if stamp != self._stamp or robin_changed:
             self._stamp = (None,)  # stays invalid if the assembly fails
             if self._changing:

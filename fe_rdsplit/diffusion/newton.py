@@ -1,7 +1,8 @@
 """PETSc's SNES on nodal arrays, with the user's options."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +15,7 @@ from ..space import Space
 from ..state import Statistics
 
 _REASONS = {value: name for name, value in vars(PETSc.SNES.ConvergedReason).items() if name.startswith("DIV")}
+_LARGEST_DIRECT_3D = 20_000  # nodes
 
 
 class SolveError(Exception):
@@ -32,11 +34,11 @@ class Settings:
 
 def strong_preconditioner(space: Space, factorisation: str) -> dict[str, Any]:
     """Return options for a matrix of any condition: a factorisation, or multigrid on a large 3D mesh."""
-    if space.mesh.topological_dimension == 3 and space.V.dim() > 20_000:
-        return {"pc_type": "gamg", "ksp_rtol": 1e-6}
+    if space.mesh.topological_dimension == 3 and space.V.dim() > _LARGEST_DIRECT_3D:
+        return {"pc_type": "gamg"}
     if space.comm.size > 1:
-        return {"pc_type": factorisation, "pc_factor_mat_solver_type": "mumps"}
-    return {"pc_type": factorisation, "pc_factor_mat_ordering_type": "nd"}
+        return {"ksp_type": "preonly", "pc_type": factorisation, "pc_factor_mat_solver_type": "mumps"}
+    return {"ksp_type": "preonly", "pc_type": factorisation, "pc_factor_mat_ordering_type": "nd"}
 
 
 class Newton:
@@ -81,26 +83,36 @@ class Newton:
 
             snes.setLineSearchPreCheck(precheck)
 
-        self._unchecked = petsctools.flatten_parameters(dict(settings.parameters))
+        chosen = petsctools.flatten_parameters(dict(settings.parameters))
         # An absolute tolerance would freeze a model in small units.
         common = {"snes_linesearch_type": "basic", "snes_atol": 0.0, "ksp_atol": 0.0, "ksp_rtol": 1e-6}
+        if "pc_type" in chosen and defaults["ksp_type"] == "preonly":  # the user's may be no direct solver
+            defaults = {"ksp_type": "gmres"} | {k: v for k, v in defaults.items() if k.startswith("snes")}
+        petsctools.attach_options(snes, {**common, **defaults, **chosen}, settings.prefix, "rdsplit")
+        snes.setOptionsPrefix(petsctools.get_options(snes).options_prefix)
+        self._unused = list(chosen)
         try:
-            petsctools.set_from_options(
-                snes, {**common, **defaults, **self._unchecked}, settings.prefix, "rdsplit"
-            )
+            with self._options():
+                snes.setFromOptions()
         except PETSc.Error as error:
             raise ValueError(f"PETSc does not accept the solver options: {error}") from error
         if snes.ksp.pc.getType() == "python" and snes.ksp.pc.getPythonContext() is None:
             snes.ksp.pc.setPythonContext(shell)
+
+    @contextmanager
+    def _options(self) -> Iterator[None]:
+        """Put the options into PETSc's database for a while, and note which of the user's it reads."""
+        with petsctools.inserted_options(self._snes):
+            yield
+            self._unused = [key for key in self._unused if not PETSc.Options().used((self._snes.prefix or "") + key)]
 
     @PETSc.Log.EventDecorator("RDSplitSNES")
     def solve(self, guess: Any) -> Array:
         """Return the solution, or raise a `SolveError`."""
         snes = self._snes
         self._x.array_w[:] = guess
-        with petsctools.inserted_options(snes), np.errstate(all="ignore"):
+        with self._options(), np.errstate(all="ignore"):
             snes.solve(None, self._x)
-            unused = [key for key in self._unchecked if not PETSc.Options().used(snes.prefix + key)]
         self._statistics.snes_iterations += snes.getIterationNumber()
         self._statistics.ksp_iterations += snes.getLinearSolveIterations()
         if snes.reason <= 0:
@@ -108,10 +120,7 @@ class Newton:
                 f"SNES stopped with {_REASONS.get(snes.reason)} after {snes.getIterationNumber()} iterations. "
                 "Take a shorter dt, or change solver_parameters."
             )
-        if snes.getIterationNumber():
-            if unused:
-                warnings.warn(
-                    f"PETSc did not use these solver_parameters: {', '.join(unused)}.", stacklevel=2
-                )
-            self._unchecked = {}
+        if self._unused and snes.getIterationNumber() and not snes.comm.rank:
+            warnings.warn(f"PETSc did not use these solver_parameters: {', '.join(self._unused)}.", stacklevel=2)
+            self._unused = []
         return self._x.array_r.copy()

@@ -18,9 +18,7 @@ class NonlinearDiffusion(LinearDiffusion):
     ``M (p - a) + dt K(D(a)) p = 0`` for ``p``. This is second order, needs no logarithm, and cannot ring.
     """
 
-    def __init__(
-        self, problem: Problem, row: int, walls: Walls | None, settings: Settings, strict: bool
-    ) -> None:
+    def __init__(self, problem: Problem, row: int, walls: Walls | None, settings: Settings, strict: bool) -> None:
         super().__init__(problem, row, walls, settings, strict)
         # An error in the predictor's increment reaches the result times the change of D over a step.
         self._predictor = Resolvent(self._operator, settings, min(1e5 * settings.tolerance, 1e-4))

@@ -5,16 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
-from scipy.linalg import eigvalsh_tridiagonal
 
-from ..parallel import Array, global_max, global_sum
+from ..parallel import Array, global_max
 from ..space import Space
 from ..state import Statistics
 from .clenshaw import Clenshaw
 from .graph import Graph
 from .pieces import Pieces
-
-_LANCZOS_STEPS = 60
 
 
 class Operator:
@@ -53,11 +50,9 @@ class Operator:
         self.inverse_mass = 1 / space.mass if fixed is None else ~fixed / space.mass
         self.graph = Graph(space.comm, stiffness, changing=changing)
         self._clenshaw = Clenshaw(space.comm, self.graph)
-        self.version = 0
+        self.version, self._power_iterations = 0, 4 if changing else 12
         self._edges: int | None = None
         self.update(stiffness, transfer)
-        if not changing and self.bound:
-            self.bound = min(self.bound, self._largest_eigenvalue())
 
     def update(self, stiffness: PETSc.Mat, transfer: Array | None = None) -> None:
         """Take new values for ``K`` and ``B``."""
@@ -67,12 +62,10 @@ class Operator:
         self.diagonal = diagonal.array_r * self.inverse_mass
         diagonal.destroy()
         leak = None if transfer is None else transfer * self.inverse_mass
-        negative, edges = self.graph.fill(stiffness, self.inverse_mass, self.diagonal, leak)
-        gershgorin = (
-            self.diagonal + self.graph.gather(np.ones(self.space.size)) + (0 if leak is None else leak)
-        )
+        self.negative_weights, edges = self.graph.fill(stiffness, self.inverse_mass, self.diagonal, leak)
+        bound = self._bound(self.diagonal if leak is None else self.diagonal + leak)
         self.bound, negative, rewired = global_max(
-            self.space.comm, [gershgorin.max(initial=0), negative, edges != self._edges]
+            self.space.comm, [bound, self.negative_weights, edges != self._edges]
         )
         self.monotone, self._edges = not negative, edges
         if rewired:
@@ -89,19 +82,17 @@ class Operator:
         self.statistics.matrix_products += max(2, *map(len, coefficients)) - 1
         return self._clenshaw.run(coefficients, vectors, 2, 4 / self.bound if self.bound else 0)
 
-    def _largest_eigenvalue(self) -> float:
-        """Lanczos' estimate, plus a margin. The odds that 60 steps miss by 5% are below 1e-8."""
-        mass, comm = self.space.mass / self.space.volume, self.space.comm
-        q = np.random.default_rng(comm.rank).standard_normal(self.space.size) * np.sqrt(self.inverse_mass)
-        q /= np.sqrt(global_sum(comm, mass @ q**2))
-        previous, alphas, betas = 0 * q, [], [0.0]
-        while len(alphas) < _LANCZOS_STEPS and (not alphas or betas[-1] > 1e-10):
-            w = self.apply(q) / self.bound - betas[-1] * previous
-            alphas.append(global_sum(comm, mass @ (w * q)))
-            w -= alphas[-1] * q
-            betas.append(np.sqrt(global_sum(comm, mass @ w**2)))
-            previous, q = q, w / (betas[-1] or 1)
-        return self.bound * eigvalsh_tridiagonal(alphas, betas[1:-1])[-1] / 0.95
+    def _bound(self, diagonal: Array) -> float:
+        """Return this rank's part of Collatz and Wielandt's bound, ``max (|A| v) / v``, which holds for any v > 0.
+
+        From v = 1 it is Gershgorin's bound. A few power iterations bring it within a few percent of the truth.
+        """
+        scale = global_max(self.space.comm, diagonal.max(initial=0)) or 1.0
+        v = image = np.ones(self.space.size)
+        for _ in range(self._power_iterations):
+            v = np.maximum(image, 1e-30)
+            image = (diagonal * v + self.graph.gather(v)) / scale
+        return scale * (image / v).max(initial=0)
 
     def without_negative_weights(self) -> "Operator":
         """Return the monotone operator nearest to this one. It does not converge, but its step is positive."""
@@ -110,9 +101,7 @@ class Operator:
         on_diagonal = indices == rows + self.graph.first
         data[on_diagonal | (data > 0)] = 0
         data[on_diagonal] = -np.bincount(rows, data, minlength=self.space.size)
-        matrix = PETSc.Mat().createAIJ(
-            self.stiffness.sizes, csr=(indptr, indices, data), comm=self.space.comm
-        )
+        matrix = PETSc.Mat().createAIJ(self.stiffness.sizes, csr=(indptr, indices, data), comm=self.space.comm)
         return Operator(self.space, matrix, self.statistics, changing=True)
 
 

@@ -30,17 +30,31 @@ class Resolvent:
 
     def solve(self, tau: float, v: Array) -> Array:
         """Return ``x`` for a ``v`` that is zero at the fixed nodes."""
-        size = global_max(self._operator.space.comm, abs(v).max(initial=0))
-        if size < 1e-300:
-            return np.zeros_like(v)
         if (self._operator.version, tau) != (self._version, self._tau):
             self._prepare(tau)
-        self._v = v / size
-        return size * self._solver.solve(0)
+        varying = self._centred(self._centred(v))
+        size, whole = global_max(self._operator.space.comm, [abs(u).max(initial=0) for u in (varying, v)])
+        if size < 1e-300 + 1e-16 * whole:
+            return v.copy()
+        self._v = varying / size
+        return v - varying + size * self._centred(self._solver.solve(0))
+
+    def _centred(self, values: Array) -> Array:
+        """Remove the mean of each closed piece in which the step is so long that rounding would drown it."""
+        if not self._drowned.any():
+            return values
+        pieces = self._operator.pieces
+        return values - pieces.spread(self._drowned * pieces.totals(values) / pieces.volumes, 0)
 
     def _prepare(self, tau: float) -> None:
         operator, matrix, space = self._operator, self._matrix, self._operator.space
         self._version, self._tau = operator.version, tau
+        self._drowned = np.zeros(1, dtype=bool)
+        if tau * operator.bound > 1e7:
+            pieces, losses = operator.pieces, operator.apply(1.0 * (operator.inverse_mass > 0))
+            self._drowned = (tau * pieces.totals(operator.diagonal) > 1e7 * pieces.volumes) & (
+                pieces.totals(losses) == 0
+            )
         operator.stiffness.copy(matrix, PETSc.Mat.Structure.SAME)
         matrix.scale(tau / space.volume)
         diagonal = matrix.getDiagonal()
@@ -48,32 +62,26 @@ class Resolvent:
         diagonal.array[:] = (1 + 2e-15) * diagonal.array + self._weights
         if operator.transfer is not None:
             diagonal.array[:] += tau / space.volume * operator.transfer
+        if operator.fixed is not None:
+            diagonal.array[operator.fixed] = self._weights[operator.fixed]
+            matrix.zeroRowsColumns((operator.graph.first + np.flatnonzero(operator.fixed)).astype(PETSc.IntType))
         matrix.setDiagonal(diagonal)
         diagonal.destroy()
-        if operator.fixed is not None:
-            matrix.zeroRowsColumns(
-                (operator.graph.first + np.flatnonzero(operator.fixed)).astype(PETSc.IntType)
-            )
 
-        polynomial = (
-            chebyshev.inverse_degree(tau * operator.bound, self._reduction) < chebyshev.MAX_DEGREE / 10
-        )
+        polynomial = chebyshev.inverse_degree(tau * operator.bound, self._reduction) < chebyshev.MAX_DEGREE / 10
         if polynomial:
             self._coefficients = chebyshev.inverse(tau * operator.bound, self._reduction)
         if polynomial not in self._solvers:
-            options: dict[str, Any] = {"snes_rtol": self._tolerance, "snes_stol": self._tolerance}
-            options |= {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned"}
+            options: dict[str, Any] = {"snes_rtol": self._tolerance, "snes_stol": self._tolerance, "ksp_type": "cg"}
             if polynomial:
-                options |= {"pc_type": "python", "ksp_rtol": 3 * self._reduction}
+                options |= {"pc_type": "python", "ksp_rtol": 3 * self._reduction, "ksp_norm_type": "unpreconditioned"}
             else:
                 options |= strong_preconditioner(space, "cholesky")
-                options |= {"ksp_type": "cg" if options["pc_type"] == "gamg" else "preonly"}
-                del options["ksp_norm_type"]
             self._solvers[polynomial] = Newton(self._settings, matrix, self._residual, options, shell=self)
         self._solver = self._solvers[polynomial]
 
     def _residual(self, x: Array) -> Array:
-        return self._weights * (x + self._tau * self._operator.apply(x) - self._v)
+        return self._weights * self._centred(x + self._tau * self._operator.apply(x) - self._v)
 
     def apply(self, pc: PETSc.PC, residual: PETSc.Vec, result: PETSc.Vec) -> None:
         """Precondition with a polynomial in ``A``. It needs no set-up, and is the same on any partition."""

@@ -111,9 +111,7 @@ class Walls:
         """Set the Dirichlet values, and book the mass that this takes."""
         if self.fixed is not None:
             c, values = state.values[self._row], self.values(t)
-            state.crossed += global_sum(
-                self._space.comm, self._by_holder(state, self._space.mass * (values - c))
-            )
+            state.crossed += global_sum(self._space.comm, self._by_holder(state, self._space.mass * (values - c)))
             c[self.fixed] = values[self.fixed]
 
     def change(self, c: Array, t: float, dt: float) -> Array:

@@ -84,10 +84,7 @@ def clean(raw: RawMesh) -> CleanMesh:
         Block(cells.kind, renumbered.reshape(cells.nodes.shape), cells.tags),
         Block(kind, np.searchsorted(used, facets.nodes[attached]), facets.tags[attached]),
         [cell_tags, facet_tags],
-        [
-            [*link[:3], np.searchsorted(used, link[3][np.isin(link[3], used).all(axis=1)])]
-            for link in raw.periodic
-        ],
+        [[*link[:3], np.searchsorted(used, link[3][np.isin(link[3], used).all(axis=1)])] for link in raw.periodic],
         list(dict.fromkeys(notes)),
     )
 
@@ -134,9 +131,7 @@ def _row_numbers(rows: Indices) -> Indices:
 def _merge(blocks: list[Block]) -> tuple[Block, list[tuple[int, ...]]]:
     """List each element once, as Gmsh 2 repeats those that are in several groups."""
     nodes, tags = np.vstack([b.nodes for b in blocks]), np.concatenate([b.tags for b in blocks])
-    _, first, element = np.unique(
-        _row_numbers(np.sort(nodes, axis=1)), return_index=True, return_inverse=True
-    )
+    _, first, element = np.unique(_row_numbers(np.sort(nodes, axis=1)), return_index=True, return_inverse=True)
     combination = np.zeros(len(first), dtype=np.int64)
     sets: list[tuple[int, ...]] = [()]
     for tag in np.unique(tags[tags != 0]).tolist():

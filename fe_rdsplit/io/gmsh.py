@@ -26,9 +26,7 @@ def read_gmsh(data: bytes, scratch: Path) -> RawMesh:
         raise ValueError("it is partitioned. Save it whole, and it will be partitioned as it loads")
     for name in ("MeshFormat", "Nodes", "Elements"):
         if name not in sections:
-            raise ValueError(
-                f"it has no ${name} section, so it is cut short or no Gmsh file of version 2 or 4"
-            )
+            raise ValueError(f"it has no ${name} section, so it is cut short or no Gmsh file of version 2 or 4")
     header = sections["MeshFormat"].split()
     version, binary = float(header[0]), header[1] == b"1"
     if not binary:
@@ -112,7 +110,5 @@ def _checked(link: list[Any], points: Any) -> list[Any]:
         if affine is not None and len(affine):
             source = source @ np.reshape(affine, (4, 4))[:3, :3].T
         if pairs.max() >= len(points) or np.ptp(copy - source, axis=0).max() > 1e-6 * np.ptp(points):
-            raise ValueError(
-                "its periodic nodes do not match up. Renumber the nodes in Gmsh, and save it again"
-            )
+            raise ValueError("its periodic nodes do not match up. Renumber the nodes in Gmsh, and save it again")
     return [*link[:2], None, pairs]

@@ -77,9 +77,7 @@ class Expander:
         function = self._model.getFunctionDefinition(name)
         if function is None or function.getNumArguments() != len(arguments):
             raise ValueError(f"no function {name!r} with {len(arguments)} arguments is defined")
-        return self.expand(
-            function.getBody(), {function.getArgument(i).getName(): a for i, a in enumerate(arguments)}
-        )
+        return self.expand(function.getBody(), {function.getArgument(i).getName(): a for i, a in enumerate(arguments)})
 
     def _apply(self, name: str, arguments: list[Polynomial]) -> Polynomial:
         match name, arguments:

@@ -120,9 +120,7 @@ def _read(path: Path, data: bytes, scratch: Path) -> RawMesh:
         case _:
             raise ValueError("its extension must be .msh, .xdmf, .vtu or .stl")
     tags = _tag_field(mesh.cell_data) or [np.zeros(len(cells)) for cells in mesh.cells]
-    blocks = [
-        Block(c.type, c.data, np.ravel(t).astype(np.int64)) for c, t in zip(mesh.cells, tags, strict=True)
-    ]
+    blocks = [Block(c.type, c.data, np.ravel(t).astype(np.int64)) for c, t in zip(mesh.cells, tags, strict=True)]
     names = [(int(v[1]), int(v[0]), name) for name, v in mesh.field_data.items() if np.shape(v) == (2,)]
     return RawMesh(mesh.points, blocks, names)
 

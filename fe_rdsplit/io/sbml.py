@@ -90,9 +90,7 @@ def _plain_xml(data: bytes) -> str:
 def _refuse_unsupported(libsbml: Any, document: Any) -> None:
     for error in (document.getError(i) for i in range(document.getNumErrors())):
         if error.getSeverity() >= libsbml.LIBSBML_SEV_ERROR and error.getErrorId() not in _ABOUT_NOTES:
-            raise ValueError(
-                f"line {error.getLine()} is not valid SBML: {' '.join(error.getMessage().split())}"
-            )
+            raise ValueError(f"line {error.getLine()} is not valid SBML: {' '.join(error.getMessage().split())}")
     model = document.getModel()
     if model is None or document.getLevel() < 2:
         raise ValueError("it holds no model of Level 2 or 3")
@@ -124,9 +122,7 @@ class _Reader:
 
     def __init__(self, libsbml: Any, model: Any) -> None:
         self._model = model
-        self._changing = {
-            s.getId() for s in model.species if not (s.getBoundaryCondition() or s.getConstant())
-        }
+        self._changing = {s.getId() for s in model.species if not (s.getBoundaryCondition() or s.getConstant())}
         self._at_start = Expander(libsbml, model, lambda name: constant(self._start(name)))
         self._in_time = Expander(libsbml, model, self._symbol)
         self._values: dict[str, float | None] = {}
@@ -182,9 +178,7 @@ class _Reader:
                 return species.getInitialConcentration() * self._per_concentration(species)
         elif (parameter := model.getParameter(name)) is not None and parameter.isSetValue():
             return parameter.getValue()
-        elif (compartment := model.getCompartment(name)) is not None and not math.isnan(
-            compartment.getSize()
-        ):
+        elif (compartment := model.getCompartment(name)) is not None and not math.isnan(compartment.getSize()):
             return compartment.getSize()
         elif (reference := model.getSpeciesReference(name)) is not None:
             return reference.getStoichiometry()
@@ -202,9 +196,7 @@ class _Reader:
         local = {p.getId(): p for p in map(law.getParameter, range(law.getNumParameters()))}
         if unset := [name for name, parameter in local.items() if not parameter.isSetValue()]:
             raise ValueError(f"{unset[0]!r} has no value")
-        return self._in_time.expand(
-            law.getMath(), {name: constant(p.getValue()) for name, p in local.items()}
-        )
+        return self._in_time.expand(law.getMath(), {name: constant(p.getValue()) for name, p in local.items()})
 
     def _side(self, references: Any) -> Counter[str]:
         side: Counter[str] = Counter()
@@ -213,16 +205,12 @@ class _Reader:
             if self._model.getSpecies(name) is None:
                 raise ValueError(f"the species {name!r} is not declared")
             if reference.isSetStoichiometryMath():
-                count = value(
-                    self._in_time.expand(reference.getStoichiometryMath().getMath(), {}), "a stoichiometry"
-                )
+                count = value(self._in_time.expand(reference.getStoichiometryMath().getMath(), {}), "a stoichiometry")
             elif reference.isSetId():
                 count = self._start(reference.getId())
             if name in self._changing:
                 if not (count >= 0 and float(count).is_integer()):
-                    raise ValueError(
-                        f"{name} has the fractional, negative or missing stoichiometry {count:g}"
-                    )
+                    raise ValueError(f"{name} has the fractional, negative or missing stoichiometry {count:g}")
                 side[name] += int(count)
         return +side
 
@@ -240,9 +228,7 @@ class _Reader:
                     f"the rate law is not mass action: it uses up {format_sum(taken - given)}, "
                     f"but a term has the orders {dict(reactants)}"
                 )
-            steps.append(
-                (-math.copysign(1, factor), reactants, reactants + given - taken, abs(factor) / volume)
-            )
+            steps.append((-math.copysign(1, factor), reactants, reactants + given - taken, abs(factor) / volume))
         match sorted(steps, key=lambda step: step[0]):
             case []:
                 return [Reaction(f"{format_sum(left)} -> {format_sum(right)}", 0.0)]

@@ -28,9 +28,7 @@ class RateConstants:
         for i, direction in enumerate(self._directions):
             stamp = [rate.at(t) for rate in direction]
             if stamp != self._stamps[i]:
-                self._values[i][:] = sum(
-                    rate.number() if rate.uniform else rate.nodal() for rate in direction
-                )
+                self._values[i][:] = sum(rate.number() if rate.uniform else rate.nodal() for rate in direction)
                 self._stamps[i], self._energies = stamp, None
 
     def internal_energies(self) -> dict[str, float]:

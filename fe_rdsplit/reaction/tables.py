@@ -17,9 +17,7 @@ def generate(network: ReactionNetwork) -> tuple[str, list[str]]:
     reactants = network.coefficients(c.reactants for c in network.channels)
     products = network.coefficients(c.products for c in network.channels)
     # One-way steps as (channel, 0 forward or 1 backward).
-    steps = [
-        (r, w) for r, c in enumerate(network.channels) for w, k in enumerate((c.forward, c.backward)) if k
-    ]
+    steps = [(r, w) for r, c in enumerate(network.channels) for w, k in enumerate((c.forward, c.backward)) if k]
     consumed = np.array([(reactants, products)[way][:, r] for r, way in steps])
     sigma = products - reactants
     coupled = (abs(sigma[:, [r for r, _ in steps]]) @ consumed > 0) | np.eye(len(sigma), dtype=bool)

@@ -1,0 +1,5 @@
+"""``python -m fe_rdsplit`` is ``fe-rdsplit``."""
+
+from .cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,206 @@
+"""Run a stepper into an output folder, with checkpoints, so that the run survives being killed."""
+
+import platform
+import signal
+import sys
+import threading
+import time
+import warnings
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from datetime import UTC, datetime
+from importlib.metadata import version
+from typing import Any
+
+from . import __version__
+from .checks import number
+from .control import output_times
+from .errors import StepError
+from .io.checkpoint import Checkpoint
+from .io.files import PathLike
+from .io.folder import Folder
+from .io.gather import Gatherer
+from .io.history import History
+from .parallel import global_max, on_root
+from .stepper import Observer, StrangStepper
+
+_CHECKPOINT_INTERVAL = 300.0  # seconds
+
+
+class Interrupted(KeyboardInterrupt):
+    """`simulate` got the signal ``number``, and has written a checkpoint."""
+
+    def __init__(self, number: int, t: float) -> None:
+        super().__init__(f"Stopped by {signal.Signals(number).name} at t = {t:.6g}, after writing a checkpoint.")
+        self.number = number
+
+
+def simulate(
+    stepper: StrangStepper,
+    end: float,
+    output: PathLike,
+    *,
+    every: float | None = None,
+    probes: Mapping[str, Sequence[float]] | None = None,
+    steady: float | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    observers: Iterable[Observer] = (),
+    model: str | None = None,
+) -> None:
+    """Run to the time ``end``, and write ParaView files, ``history.csv``, a record and a checkpoint.
+
+    A checkpoint is written at each output time, every five minutes, after a failed step, and on SIGTERM or
+    Ctrl-C, which then raise a subclass of ``KeyboardInterrupt``.
+
+    Parameters
+    ----------
+    stepper
+        At the start of the run, also when resuming.
+    output
+        The folder.
+    every
+        Write at the multiples of this time. The start and the end are always written.
+    probes
+        Points by name, at which the history records each species.
+    steady
+        Stop early at a steady state, as in `StrangStepper.run`.
+    resume
+        Continue from the folder's checkpoint, or start if there is none yet.
+    overwrite
+        Replace earlier results. Without this or ``resume``, they raise a ValueError.
+    observers
+        Callables that get the stepper at the start and after each step.
+    model
+        A text that describes the model, for the record.
+    """
+    end, comm = number("The end time", end), stepper.problem.space.comm
+    every, steady = (x if x is None else number(n, x, positive=True) for n, x in (("every", every), ("steady", steady)))
+    if resume and overwrite:
+        raise ValueError("Choose one of resume and overwrite.")
+    if (horizon := end - stepper.t) < 0:
+        raise ValueError(f"The end time {end} is before the present time {stepper.t}.")
+    run, observers = _Run(stepper, output, probes or {}), list(observers)
+    try:
+        with _catching_signals() as caught:
+            finished = run.begin(end, resume, overwrite, model)
+            for observer in observers:
+                observer(stepper)
+            for target in () if finished else output_times(stepper.t, end, every) if every else [end]:
+                while stepper.t < target and not finished:
+                    run.advance(target)
+                    finished = steady is not None and stepper.is_steady(steady, horizon)
+                    for observer in observers:
+                        observer(stepper)
+                    stop, overdue = global_max(comm, [max(caught, default=0), run.overdue()])
+                    if finished or stepper.t == target:
+                        run.write(steady_until=end if finished else None)
+                    elif stop or overdue:
+                        run.save()
+                    if stop and stepper.t < end and not finished:
+                        raise Interrupted(int(stop), stepper.t)
+                if finished:
+                    break
+    finally:
+        run.folder.release()
+
+
+class _Run:
+    """The files of one run. The checkpoint is written last, and counts the rows that are then on disk."""
+
+    def __init__(self, stepper: StrangStepper, output: PathLike, probes: Mapping[str, Sequence[float]]) -> None:
+        self._stepper, self._comm, self.folder = stepper, stepper.problem.space.comm, Folder(output)
+        self._gatherer, self._history = Gatherer(stepper.problem.space), History(stepper, probes)
+        self._checkpoint = Checkpoint(self.folder.checkpoint, stepper, self._gatherer)
+        self._rows, self._saved = 0, time.monotonic()
+
+    def begin(self, end: float, resume: bool, overwrite: bool, model: str | None) -> bool:
+        """Start or resume. Return whether the run has already stopped at a steady state."""
+        folder, stepper, columns = self.folder, self._stepper, self._history.columns
+        if not on_root(self._comm, lambda: self._can_resume(resume, overwrite)):
+            on_root(self._comm, lambda: folder.start(columns, self._record(model)))
+            self.write()
+            return False
+        progress = self._checkpoint.load()
+        if end < stepper.t:
+            raise ValueError(f"The checkpoint is at t = {stepper.t:.9g}, after the end time {end:.9g}.")
+        self._rows = progress["rows"]
+        if on_root(self._comm, lambda: folder.rewind(self._rows, columns, self._record(model))):
+            self._warn(f"The model has been edited. Its changes apply from t = {stepper.t:.6g} on.")
+        if stepper.t == end and on_root(self._comm, lambda: folder.history()["t"][-1] < end):
+            self.write()
+        return progress["steady_until"] == end
+
+    def _can_resume(self, resume: bool, overwrite: bool) -> bool:
+        folder = self.folder
+        folder.acquire()
+        if resume and folder.checkpoint.exists():
+            return True
+        if resume and folder.got_past_start():
+            raise ValueError(f"'{folder.path}' holds results but no checkpoint. Use --overwrite to start again.")
+        if resume:
+            self._warn(f"'{folder.path}' has no checkpoint yet, so the run starts from the beginning.")
+        elif folder.has_results() and not overwrite:
+            raise ValueError(
+                f"'{folder.path}' already holds results. Use --resume to continue them, --overwrite to "
+                "replace them, or another folder."
+            )
+        return False
+
+    def _warn(self, message: str) -> None:
+        if not self._comm.rank:
+            warnings.warn(message, stacklevel=4)
+
+    def _record(self, model: str | None) -> dict[str, Any]:
+        packages = {name: version(name) for name in ("firedrake", "petsc4py", "numpy", "scipy")}
+        return {
+            "started": datetime.now(UTC).isoformat(timespec="seconds"),
+            "t": self._stepper.t,
+            "command": sys.argv,
+            "ranks": self._comm.size,
+            "versions": {"fe_rdsplit": __version__, "python": platform.python_version(), **packages},
+            "scheme": self._stepper.scheme,
+            **self._checkpoint.identity,
+            "model": model,
+        }
+
+    def advance(self, until: float) -> None:
+        try:
+            self._stepper.advance(until)
+        except StepError:
+            self.save()
+            raise
+
+    def write(self, steady_until: float | None = None) -> None:
+        stepper, row = self._stepper, self._history.row()
+        whole: Any = self._gatherer.gather(stepper.state.values)
+        species = stepper.problem.species
+        on_root(self._comm, lambda: self.folder.add(row, self._gatherer.snapshot(stepper.t, species, whole)))
+        self._rows += 1
+        self.save(steady_until)
+
+    def save(self, steady_until: float | None = None) -> None:
+        self._checkpoint.save({"rows": self._rows, "steady_until": steady_until})
+        self._saved = time.monotonic()
+
+    def overdue(self) -> bool:
+        return time.monotonic() - self._saved > _CHECKPOINT_INTERVAL
+
+
+@contextmanager
+def _catching_signals() -> Iterator[list[int]]:
+    """Collect SIGTERM and SIGINT in a list, so that a step can finish. A second Ctrl-C stops at once."""
+    caught: list[int] = []
+
+    def handle(number: int, frame: Any) -> None:
+        if number == signal.SIGINT and number in caught:
+            raise KeyboardInterrupt
+        caught.append(number)
+
+    numbers = (signal.SIGTERM, signal.SIGINT) if threading.current_thread() is threading.main_thread() else ()
+    previous = {number: signal.signal(number, handle) for number in numbers}
+    try:
+        yield caught
+    finally:
+        for kind, handler in previous.items():
+            signal.signal(kind, signal.SIG_DFL if handler is None else handler)

@@ -1,0 +1,138 @@
+"""Meshes, references and small drivers that the tests share."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from functools import cache
+from pathlib import Path
+
+import firedrake as fd
+import gmsh
+import numpy as np
+import pytest
+from mpi4py import MPI
+from scipy.integrate import solve_ivp
+
+from fe_rdsplit import Problem, Reaction, ReactionNetwork, StrangStepper, read_mesh
+from fe_rdsplit.io.gather import Gatherer
+from fe_rdsplit.parallel import on_root
+
+ROOT = Path(__file__).parent.parent
+WORLD = MPI.COMM_WORLD
+everywhere = pytest.mark.parallel([1, 2, 3])
+_scratch = tempfile.TemporaryDirectory()
+
+
+def network(*reactions):
+    return ReactionNetwork(Reaction(*reaction) for reaction in reactions)
+
+
+@cache
+def interval(cells=4):
+    return fd.UnitIntervalMesh(cells)
+
+
+@cache
+def project_mesh(name):
+    return read_mesh(ROOT / "meshes" / f"{name}.msh")
+
+
+def write_gmsh(path, source, **options):
+    """Mesh a .geo text with Gmsh's Mesh options."""
+    geo = Path(_scratch.name, "source.geo")
+    geo.write_text(source + "\n")
+    gmsh.initialize(interruptible=False)
+    gmsh.option.setNumber("General.Verbosity", 0)
+    gmsh.open(str(geo))
+    for name, value in options.items():
+        gmsh.option.setNumber(f"Mesh.{name}", value)
+    gmsh.model.mesh.generate(3)
+    gmsh.write(str(path))
+    gmsh.finalize()
+    return path
+
+
+@cache
+def gmsh_file(source, size):
+    path = Path(_scratch.name, f"{abs(hash((source, size)))}.msh")
+    return on_root(WORLD, lambda: write_gmsh(path, source, MeshSizeMax=size, Binary=1))
+
+
+@cache
+def unstructured(dimension, size):
+    """The unit square or cube, from Gmsh."""
+    shape = "Rectangle(1) = {0, 0, 0, 1, 1}; Mesh.Algorithm = 5;" if dimension == 2 else "Box(1) = {0, 0, 0, 1, 1, 1};"
+    return read_mesh(gmsh_file(f'SetFactory("OpenCASCADE"); {shape}', size))
+
+
+def spacing(mesh):
+    cells = fd.FunctionSpace(mesh, "DG", 0).dim()
+    return (fd.assemble(1 * fd.dx(mesh)) / cells) ** (1 / mesh.topological_dimension)
+
+
+def mixed(net, initial, dt=None, **options):
+    """A stepper without diffusion on a domain of size 1, so its totals are its concentrations."""
+    return StrangStepper(Problem(interval(), net, dict.fromkeys(initial, 0), initial), dt, **options)
+
+
+def diffusing(mesh, diffusivity, initial, dt, bcs=(), time=None, **options):
+    """A stepper for one species, c."""
+    return StrangStepper(Problem(mesh, None, {"c": diffusivity}, {"c": initial}, bcs=bcs, time=time), dt, **options)
+
+
+def finished(stepper, end):
+    stepper.run(end)
+    return stepper
+
+
+def levels(stepper):
+    return np.array(list(stepper.totals().values()))
+
+
+def kinetics(net, initial, end):
+    """Integrate the rate equations with SciPy."""
+
+    def rate(t, values):
+        c, change = dict(zip(initial, values, strict=True)), dict.fromkeys(initial, 0.0)
+        for r in net.reactions:
+            net_rate = r.kf * np.prod([c[s] ** n for s, n in r.reactants.items()])
+            net_rate -= (r.kr or 0) * np.prod([c[s] ** n for s, n in r.products.items()])
+            for s in change:
+                change[s] += (r.products.get(s, 0) - r.reactants.get(s, 0)) * net_rate
+        return list(change.values())
+
+    start = np.array(list(initial.values()), dtype=float)
+    return solve_ivp(rate, (0, end), start, "LSODA", rtol=1e-11, atol=1e-20).y[:, -1]
+
+
+def whole(stepper):
+    """All nodal values, in an order that does not depend on the ranks."""
+    return stepper.problem.space.comm.bcast(Gatherer(stepper.problem.space).gather(stepper.state.values))
+
+
+def l2_error(function, exact):
+    return np.sqrt(fd.assemble((function - exact) ** 2 * fd.dx(degree=4)))
+
+
+def order(sizes, errors):
+    return np.polyfit(np.log(sizes), np.log(errors), 1)[0]
+
+
+def launch(*arguments, ranks=1, **options):
+    """Start Python as a user would, outside this process's MPI job."""
+    inherited = ("PMIX_", "OMPI_MCA_ess", "OMPI_MCA_orte", "OMPI_MCA_pmix", "OMPI_APP", "ORTE_")
+    environment = {name: value for name, value in os.environ.items() if not name.startswith(inherited)}
+    environment["PYTHONPATH"] = str(ROOT)
+    launcher = ["mpiexec", "-n", str(ranks), "--bind-to", "none"] if ranks > 1 else []
+    pipes = dict.fromkeys(("stdout", "stderr"), subprocess.PIPE) | {"stdin": subprocess.DEVNULL}
+    return subprocess.Popen(
+        [*launcher, sys.executable, *map(str, arguments)], env=environment, text=True, **pipes | options
+    )
+
+
+def command(*arguments, **options):
+    """Run fe-rdsplit. Return its status, output and errors."""
+    process = launch("-m", "fe_rdsplit", *arguments, **options)
+    output, errors = process.communicate(timeout=300)
+    return process.returncode, output, errors

@@ -1,0 +1,54 @@
+"""Each demo at a small size. test_paper.py runs the tables, and test_diffusion.py Barenblatt's solution."""
+
+import calcium_buffer
+import channel
+import firedrake as fd
+import gray_scott
+import numpy as np
+import paper_figures
+import plate_with_holes
+import pytest
+from support import ROOT, finished, project_mesh, whole
+
+from fe_rdsplit import read_model
+
+
+@pytest.mark.parallel([1, 2])
+def test_plate_with_holes(folder):
+    stepper, energies = plate_with_holes.main(folder, dt=0.01, end=0.1)
+    assert stepper.invariants()["U + V"] == pytest.approx(3 * stepper.problem.space.volume, rel=1e-13)
+    assert (np.diff(list(energies.values())) < 0).all()
+    assert (folder / "plate.png").exists()
+    assert (folder / "fields.pvd").exists()
+
+
+def test_paper_figures(folder):
+    """Both end just above the equilibrium, V = 10 U with U + V = 3, whose energy is known."""
+    internal = np.log(10) / 2
+    lowest = 4 * (3 / 11 * (np.log(3 / 11) - 1 + internal) + 30 / 11 * (np.log(30 / 11) - 1 - internal))
+    for energies in paper_figures.main(folder, resolution=10).values():
+        assert (np.diff(list(energies.values())) < 0).all()
+        assert lowest < energies[0.7] < lowest + 0.01
+
+
+def test_gray_scott(folder):
+    stepper, fall = gray_scott.main(folder, refinements=4, end=400)
+    low, high = stepper.extremes()["V"]
+    assert 0 <= low < 0.05 < 0.3 < high < 0.5
+    assert fall > 0
+
+
+def test_calcium_buffer(folder):
+    inflow, pumped, gained = calcium_buffer.main(folder, end=0.5)
+    area = fd.assemble(1 * fd.ds(2, domain=project_mesh("cell")))
+    assert area == pytest.approx(2 * np.pi * 5 * 0.4, rel=0.03)
+    assert inflow == pytest.approx(10 * 0.5 * area, rel=1e-12)
+    assert inflow + pumped == pytest.approx(gained, rel=1e-10)
+
+
+def test_channel_as_a_script_and_as_a_file(folder):
+    stepper = channel.main(folder, end=0.5)
+    inlet, outlet = stepper.crossed().values()
+    assert stepper.invariants()["fuel + 2 product"] == pytest.approx(inlet + 2 * outlet, rel=1e-12)
+    from_file = finished(read_model(ROOT / "demos" / "channel.toml").stepper, 0.5)
+    assert whole(from_file) == pytest.approx(whole(stepper), abs=1e-12)

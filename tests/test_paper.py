@@ -1,0 +1,88 @@
+"""The paper's scheme gives the paper's numbers, keeps its theorems, and refuses what it does not cover."""
+
+import firedrake as fd
+import numpy as np
+import paper_tables
+import pytest
+from support import diffusing, everywhere, finished, interval, kinetics, levels, mixed, network, unstructured
+
+from fe_rdsplit import Dirichlet, Problem, StrangStepper, diagnostics
+
+CYCLE = network(("A <=> B", 2, 1), ("B <=> C", 3, 1), ("C <=> A", 1, 6), ("A + B <=> 2 C", 9, 0.5))
+
+
+def test_tables_2_and_3():
+    assert paper_tables.main() < 1e-3
+
+
+@everywhere
+def test_reaction_errors():
+    expected = [1.7966e-3, 5.2067e-4, 1.4558e-4, 3.9159e-5, 1.0222e-5, 2.6168e-6]
+    assert paper_tables.reaction_errors() == pytest.approx(expected, rel=5e-5)
+
+
+def test_a_cycle_converges_to_scipy():
+    initial = {"A": 1, "B": 0.5, "C": 0.2}
+    exact = kinetics(CYCLE, initial, 0.2)
+    errors = [
+        abs(levels(finished(mixed(CYCLE, initial, 0.2 / n, scheme="paper"), 0.2)) - exact).max() for n in (80, 160)
+    ]
+    assert 3.5 < errors[0] / errors[1] < 4.3
+    assert errors[1] < 2e-5
+
+
+@everywhere
+@pytest.mark.parametrize("scheme", ["paper", "robust"])
+def test_guarantees_hold_at_every_stage(scheme):
+    mesh = fd.UnitSquareMesh(8, 8)
+    x, y = fd.SpatialCoordinate(mesh)
+    initial = {"A": fd.conditional(x < 0.4, 2, 1e-3), "B": 1e-2 + y**2, "C": 1 + fd.cos(7 * x) / 2}
+    problem = Problem(mesh, CYCLE, {"A": lambda a: (1 + x) * a, "B": 0.3, "C": 0.1 + y}, initial)
+    space, energies = problem.space, np.array([CYCLE.internal_energies()[name] for name in initial])
+    stepper, mass = StrangStepper(problem, 1, scheme=scheme), diagnostics.totals(space, problem.initial).sum()
+    for dt in (1e-4, 1e-2, 1, 100):
+        state = stepper.state.copy()
+        for stage, step in 3 * [
+            (stepper._reaction, dt / 2),
+            (stepper._diffusion, dt),
+            (stepper._reaction, dt / 2),
+        ]:
+            before = diagnostics.free_energy(space, state.values, energies)
+            stage.step(state, 0, step)
+            assert (state.values > 0).all()
+            assert diagnostics.free_energy(space, state.values, energies) <= before + 1e-13
+            assert diagnostics.totals(space, state.values).sum() == pytest.approx(mass, rel=1e-12)
+
+
+@everywhere
+@pytest.mark.parametrize("scheme", ["paper", "robust"])
+@pytest.mark.parametrize("dt", [1e-4, 100])
+def test_equilibrium_stays(scheme, dt):
+    initial = {"A": 1, "B": 2, "C": 6}
+    problem = Problem(interval(12), CYCLE, {"A": lambda a: a, "B": 1, "C": 0}, initial)
+    stepper = finished(StrangStepper(problem, dt, scheme=scheme), 3 * dt)
+    for name, extremes in stepper.extremes().items():
+        assert extremes == pytest.approx([initial[name]] * 2, rel=1e-12)
+
+
+@everywhere
+def test_linear_step_is_strictly_positive_on_tetrahedra():
+    mesh = unstructured(3, 0.2)
+    stepper = diffusing(mesh, 1, fd.conditional(fd.SpatialCoordinate(mesh)[0] < 0.3, 1, 1e-30), 1e-4, scheme="paper")
+    mass = levels(stepper)
+    stepper.run(5e-4)
+    assert stepper.repairs()["c"]["moved"] > 1e-6
+    assert stepper.extremes()["c"][0] > 0
+    assert levels(stepper) == pytest.approx(mass, rel=1e-13)
+
+
+@everywhere
+def test_refusals():
+    with pytest.raises(ValueError, match="B is zero at x = "):
+        mixed(network(("A <=> B", 1, 1)), {"A": 1, "B": 0}, 1, scheme="paper")
+    with pytest.raises(ValueError, match="irreversible"):
+        mixed(network(("A -> B", 1)), {"A": 1, "B": 1}, 1, scheme="paper")
+    with pytest.raises(ValueError, match="needs detailed balance"):
+        mixed(network(("A <=> B", 2, 1), ("2 A <=> 2 B", 1, 1)), {"A": 1, "B": 1}, 1, scheme="paper")
+    with pytest.raises(ValueError, match="closed systems"):
+        diffusing(interval(), 1, 1, 1, [Dirichlet("c", 1, on=1)], scheme="paper")
