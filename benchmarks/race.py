@@ -41,7 +41,7 @@ class Race:
         for tuning in solver.tunings:
             if run := self.run(name, tuning, solver.first(self.case), limit):
                 scores[tuning] = run.time * max(run.error / TARGET, 0.5) ** (1 / solver.order)
-                limit = min(limit, 2 * max(run.time, scores[tuning]))
+                limit = min(limit, 1.5 * max(run.time, scores[tuning]))
         return sorted(scores, key=scores.__getitem__)
 
     def ladder(self, name: str, tuning: str) -> list[Run]:

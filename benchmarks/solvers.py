@@ -192,13 +192,13 @@ def _tunings() -> dict[str, dict]:
     krylov = {"ksp_type": "bcgs", "ksp_rtol": 1e-2, "ksp_pc_side": "right"}
     direct = {"ksp_type": "preonly", "pc_type": "lu"}
     return {
+        "one Newton step, ILU": newton | krylov | {"pc_type": "ilu", "snes_type": "ksponly", "ksp_rtol": 1e-4},
         "frozen, ILU": frozen | krylov | {"pc_type": "ilu"},
         "frozen, ILU, GMRES": frozen | krylov | {"pc_type": "ilu", "ksp_type": "gmres"},
         "frozen, ILU, tight": frozen | krylov | {"pc_type": "ilu", "snes_rtol": 1e-5},
         "frozen, GAMG": frozen | krylov | {"pc_type": "gamg", "ksp_type": "gmres", "mat_type": "aij"},
         "frozen, MUMPS": frozen | direct | {"pc_factor_mat_solver_type": "mumps", "mat_type": "aij"},
         "frozen, PETSc LU": frozen | direct | {"pc_factor_mat_solver_type": "petsc"},
-        "one Newton step, ILU": newton | krylov | {"pc_type": "ilu", "snes_type": "ksponly", "ksp_rtol": 1e-4},
         "Newton, ILU": newton | krylov | {"pc_type": "ilu", "snes_rtol": 1e-6, "ksp_rtol": 1e-4},
     }
 

@@ -66,7 +66,7 @@ def draw(axes: Any, fields: Snapshot, species: str, limits: Limits | None = None
     if fields.kind == "interval":
         axes.add_collection3d(Line3DCollection(points[cells], colors=tints, linewidths=3))
     else:
-        normals = np.cross(*(points[cells[:, i]] - points[cells[:, 0]] for i in (1, 2)))
+        normals = np.cross(points[cells[:, 1]] - points[cells[:, 0]], points[cells[:, 2]] - points[cells[:, 0]])
         light = abs(normals @ LightSource(150, 40).direction) / np.linalg.norm(normals, axis=1)
         tints[:, :3] *= 0.7 + 0.3 * light[:, None]
         axes.add_collection3d(Poly3DCollection(points[cells], facecolors=tints, antialiased=False))

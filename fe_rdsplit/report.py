@@ -59,7 +59,7 @@ def _mesh(problem: Problem, operator: Operator) -> Iterator[str]:
     quality = (sizes / diameters) ** dimension / regular.get(mesh.ufl_cell().cellname, 1)
     (smallest, worst), (largest, _) = extremes(space, np.array([diameters, quality]))
     weights = operator.graph.weights
-    negative, edges = global_sum(space.comm, [operator.negative_weights, np.count_nonzero(weights)])
+    negative, edges = global_sum(space.comm, [operator.negative_weights, int(np.count_nonzero(weights))])
 
     measure, pieces = ("length", "area", "volume")[dimension - 1], operator.pieces.count
     yield f"{space.V.dim():,} nodes and {cells.dim():,} {mesh.ufl_cell().cellname} cells in {mesh.geometric_dimension}D"

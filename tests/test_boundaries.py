@@ -88,7 +88,8 @@ def test_an_inflow_fills_an_empty_domain():
     assert stepper.extremes()["A"][0] > 0
 
 
-GRADED = """SetFactory("OpenCASCADE"); Rectangle(1) = {0, 0, 0, 1, 1}; Rectangle(2) = {0, 0, 0, 0.001, 0.002}; Coherence;
+GRADED = """SetFactory("OpenCASCADE");
+Rectangle(1) = {0, 0, 0, 1, 1}; Rectangle(2) = {0, 0, 0, 0.001, 0.002}; Coherence;
 Physical Surface("spot") = {2}; Physical Surface("rest") = {3};
 MeshSize{PointsOf{Surface{2};}} = 0.0005;"""
 

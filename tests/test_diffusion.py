@@ -134,7 +134,8 @@ def test_an_anisotropic_tensor_spreads_the_moments():
     assert stepper.extremes()["c"][0] >= 0
 
 
-LAYERS = """SetFactory("OpenCASCADE"); Rectangle(1) = {0, 0, 0, 0.5, 0.2}; Rectangle(2) = {0.5, 0, 0, 0.5, 0.2}; Coherence;
+LAYERS = """SetFactory("OpenCASCADE");
+Rectangle(1) = {0, 0, 0, 0.5, 0.2}; Rectangle(2) = {0.5, 0, 0, 0.5, 0.2}; Coherence;
 Physical Surface("slow") = {1}; Physical Surface("fast") = {2};
 Physical Curve("left") = Curve In BoundingBox{-0.1, -1, -1, 0.1, 1, 1};
 Physical Curve("right") = Curve In BoundingBox{0.9, -1, -1, 1.1, 1, 1};"""

@@ -17,7 +17,10 @@ Physical Surface("all", 1) = {1, 2}; Physical Surface("région gauche", 2) = {1}
 Physical Curve("inlet", 1) = Curve In BoundingBox{-0.1, -1, -1, 0.1, 2, 1};
 Physical Curve("rim", 2) = CombinedBoundary{Surface{:};};
 Physical Curve("seam", 3) = Curve In BoundingBox{0.9, -1, -1, 1.1, 2, 1};"""
-TRIANGLES = "$MeshFormat\n2 0 8\n$EndMeshFormat\n$Nodes\n4\n1 0 0 0\n2 1 0 0\n7 1 1 0\n4 {}\n$EndNodes\n$Elements\n2\n1 2 0 1 2 7\n2 2 0 {}\n$EndElements\n"
+TRIANGLES = (
+    "$MeshFormat\n2 0 8\n$EndMeshFormat\n$Nodes\n4\n1 0 0 0\n2 1 0 0\n7 1 1 0\n4 {}\n$EndNodes\n"
+    "$Elements\n2\n1 2 0 1 2 7\n2 2 0 {}\n$EndElements\n"
+)
 
 
 def volume(mesh, *region):

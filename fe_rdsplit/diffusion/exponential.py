@@ -78,8 +78,9 @@ class Exponential:
         return result
 
     def _resolvent(self, shift: float) -> Resolvent:
-        kept = self._resolvents
-        if shift not in kept and len(kept) == _KEPT_FACTORISATIONS:
-            kept[shift] = kept.pop(next(iter(kept)))  # reuse the one that has been idle longest
-        kept[shift] = kept.pop(shift, None) or Resolvent(self._operator, self._settings, self._settings.tolerance)
+        kept = self._resolvents  # in the order of their last use
+        if shift in kept or len(kept) == _KEPT_FACTORISATIONS:
+            kept[shift] = kept.pop(shift if shift in kept else next(iter(kept)))
+        else:
+            kept[shift] = Resolvent(self._operator, self._settings, self._settings.tolerance)
         return kept[shift]

@@ -7,7 +7,6 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from ..native import INTEGER, POINTER, Library, addresses, aligned_zeros
 from ..parallel import Array
@@ -69,13 +68,22 @@ class Graph:
 
     def _order(self, indptr: NDArray, indices: NDArray, border: NDArray, ghosts: int) -> tuple[NDArray, NDArray]:
         """Return the nodes by their distance from the ``border`` of this rank, and those distances."""
-        nodes = len(indptr) - 1
-        order, level = np.empty((2, nodes), np.int32)
-        if len(border):  # walk along the border, so that the levels inherit an order that suits a lattice
-            pattern = csr_array((np.ones(len(indices), bool), indices, indptr), shape=(nodes, nodes + ghosts))
-            order[: len(border)] = border[reverse_cuthill_mckee(pattern[border][:, border], True)]
-        breadth_first = self._library.function("order_nodes", INTEGER, POINTER, POINTER, INTEGER, POINTER, POINTER)
-        breadth_first(nodes, *addresses(indptr, indices), len(border), *addresses(order, level))
+        if len(border):  # walk the border from end to end, as the levels inherit its order
+            shape = (len(indptr) - 1, len(indptr) - 1 + ghosts)
+            rows = csr_array((np.ones(len(indices), bool), indices, indptr), shape=shape)[border]
+            walk = np.arange(len(border))
+            for _ in range(2):
+                among = rows[walk][:, border[walk]]
+                walk = walk[self._breadth_first(among.indptr, among.indices, border[:0])[0][::-1]]
+            border = border[walk]
+        return self._breadth_first(indptr, indices, border)
+
+    def _breadth_first(self, indptr: NDArray, indices: NDArray, seeds: NDArray) -> tuple[NDArray, NDArray]:
+        order, level = np.empty((2, len(indptr) - 1), np.int32)
+        order[: len(seeds)] = seeds
+        pattern = indptr.astype(np.int64, copy=False), indices.astype(np.int32, copy=False)
+        search = self._library.function("order_nodes", INTEGER, POINTER, POINTER, INTEGER, POINTER, POINTER)
+        search(len(order), *addresses(*pattern), len(seeds), *addresses(order, level))
         return order, level[order]
 
     def _assign_slots(self, order: NDArray, distance: NDArray, lengths: NDArray) -> NDArray[np.int64]:

@@ -41,7 +41,7 @@ class NonlinearDiffusion(LinearDiffusion):
             woken = np.maximum(woken, operator.diagonal)
 
     def _predict(self, old: Array, t: float, dt: float) -> Array:
-        start, inflow = old, 0.0
+        start, inflow = old, np.zeros(1)
         if walls := self._walls:
             start, inflow = old + walls.change(old, t, dt), self._operator.inverse_mass * walls.load
         return start + self._predictor.solve(dt, dt * (inflow - self._operator.apply(start)))

@@ -51,7 +51,7 @@ class Resolvent:
         self._version, self._tau = operator.version, tau
         self._drowned = np.zeros(1, dtype=bool)
         if tau * operator.bound > 1e7:
-            pieces, losses = operator.pieces, operator.apply(1.0 * (operator.inverse_mass > 0))
+            pieces, losses = operator.pieces, operator.apply(np.sign(operator.inverse_mass))
             self._drowned = (tau * pieces.totals(operator.diagonal) > 1e7 * pieces.volumes) & (
                 pieces.totals(losses) == 0
             )

@@ -43,7 +43,7 @@ class Checkpoint:
     def save(self, progress: dict[str, Any]) -> None:
         """Replace the file in one step. ``progress`` is the caller's, and `load` returns it."""
         stepper, state = self._stepper, self._stepper.state
-        header = {
+        header: dict[str, Any] = {
             "format": FORMAT,
             "t": stepper.t,
             "dt": stepper.dt and float(stepper.dt),

@@ -73,7 +73,8 @@ def parse(text: str, lookup: Callable[[str], Parsed]) -> Parsed:
 def _apply(on_numbers: Callable, on_ufl: Callable, *arguments: Any) -> Any:
     result = (on_numbers if all(isinstance(a, float) for a in arguments) else on_ufl)(*arguments)
     if isinstance(result, int | float | ufl.classes.ScalarValue | ufl.classes.Zero):
-        if not math.isfinite(result := float(result)):
+        result = float(result)
+        if not math.isfinite(result):
             raise OverflowError
     return result
 
@@ -147,7 +148,7 @@ class _Parser:
         return _fold(operator.add, terms)
 
     def _product(self) -> Any:
-        top, bottom = [self._factor()], []
+        top, bottom = [self._factor()], list[Any]()
         while symbol := self._take("*", "/"):
             (top if symbol == "*" else bottom).append(self._factor())
         if not bottom:

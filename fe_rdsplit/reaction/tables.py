@@ -32,7 +32,7 @@ def generate(network: ReactionNetwork) -> tuple[str, list[str]]:
         (entries[i, j], s * degree + o, (1 - 2 * way) * sigma[i, r])
         for s, (r, way) in enumerate(steps)
         for o, j in enumerate(slots[s])
-        for i in np.flatnonzero(sigma[:, r])
+        for i in np.flatnonzero(sigma[:, r]).tolist()
         if j < n
     ]
     tables: dict[str, Sequence[Sequence[int]]] = {
