@@ -13,8 +13,8 @@ START, END = 0.01, 0.05
 
 def exact(mesh, t):
     x, d = SpatialCoordinate(mesh), mesh.geometric_dimension
-    rate = d / (d + 2)
-    return t**-rate * max_value(0.25 * END ** (1 - rate) - dot(x, x) * rate / (4 * d) * t ** (-2 * rate / d), 0)
+    width = 0.75 * (t / END) ** (1 / (d + 2))
+    return max_value(width**2 - dot(x, x), 0) / (4 * (d + 2) * t)
 
 
 def solve(mesh, steps):

@@ -36,7 +36,7 @@ def main(output, end=20):
     )
     stepper = StrangStepper(problem, dt=0.0125)  # free calcium lasts 1 / (ON * BUFFER) = 0.025
     before = stepper.totals()
-    simulate(stepper, end, output, every=end / 40, probes={"below the pore": [-4, 0, 0]}, observers=[Progress(end)])
+    simulate(stepper, end, output, every=end / 40, probes={"depth 1": [-4, 0, 0]}, observers=[Progress(end)])
     if COMM_WORLD.rank == 0:
         plot.plot_results(output)
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from numbers import Real
 from typing import Any
 
@@ -74,25 +75,31 @@ class Coefficient:
     def _follow(self, function: Callable[[Any], Any]) -> Any:
         """Return UFL for a callable of time, which may give numbers or UFL."""
         now = float(self.time)
-        if is_number(first := function(now)):
-            self._of_time = function
-            return fd.Constant(first)
-        self.time.assign(1.2345 * now + 0.6789)
-        other = function(self.time)
-        self.time.assign(now)
-        if repr(other) != repr(function(self.time)):
-            raise ValueError(
-                f"The {self.label} mixes UFL with a Python function of t, such as math.sin(t). "
-                "Use Firedrake's sin, exp and conditional throughout."
-            )
-        return other
+        with suppress(TypeError, ValueError, AttributeError):  # it may take UFL only
+            if is_number(first := function(now)):
+                self._of_time = function
+                return fd.Constant(first)
+        try:
+            self.time.assign(1.2345 * now + 0.6789)
+            elsewhen = function(self.time)
+            self.time.assign(now)
+            if repr(elsewhen) == repr(function(self.time)):
+                return elsewhen
+            cause = "mixes UFL with a Python function of t, such as math.sin(t)"
+        except (TypeError, ValueError, AttributeError, IndexError) as error:
+            cause = f"must be a callable of the time t, but calling it gave: {str(error).rstrip('.')}"
+        finally:
+            self.time.assign(now)
+        raise ValueError(f"The {self.label} {cause}. Return a number, or use Firedrake's sin and conditional only.")
 
     def at(self, t: float) -> tuple:
         """Move to time ``t``. Return a stamp that differs whenever the value may have changed."""
         if self._number is not None:
             return ()
         if self._of_time:
-            self.expression.assign(self._of_time(t))
+            if not is_number(value := self._of_time(t)):
+                raise ValueError(f"The {self.label} must be a number at every time, but is {value!r} at t = {t:.6g}.")
+            self.expression.assign(value)
         elif self.timed:
             self.time.assign(t)
         stamp = [constant.values().tobytes() for constant in self._constants]

@@ -44,7 +44,11 @@ class Concentrations(Mapping[str, fd.Function]):
         space = self._problem.space
         values = np.array([function.dat.data_ro for function in self._functions.values()])
         low, high = values.min(initial=np.inf), values.max(initial=0)
-        if global_max(space.comm, not ((low > 0 if self._positive else low >= 0) and high < np.inf)):
+        valid = (low > 0 if self._positive else low >= 0) and high < np.inf
+        invalid, moved = global_max(space.comm, [not valid, space.moved()])
+        if moved:
+            raise ValueError("The mesh has moved since the Problem was made. Move it first, or make a new Problem.")
+        if invalid:
             for name, row in zip(self, values, strict=True):
                 space.require(f"concentration of {name}", row)
                 if self._positive and space.anywhere(row == 0):

@@ -41,7 +41,8 @@ class Problem:
     bcs
         `Dirichlet`, `Flux` and `Robin` conditions. Elsewhere nothing crosses the boundary.
     time
-        The ``Constant`` that stands for time in your expressions, if any does. The stepper sets it.
+        The ``Constant`` that stands for time in your expressions, if any does. Its value now is the
+        time of the initial values, and the stepper sets it from then on.
 
     Raises
     ------
@@ -65,6 +66,7 @@ class Problem:
         self.time = fd.Constant(0.0) if time is None else time
         if not isinstance(self.time, fd.Constant):
             raise ValueError(f"time must be the Constant that your expressions use, not {time!r}.")
+        self.start = float(self.time)
         self._check_species(diffusivity, initial)
         self.species = tuple(initial)
         self.initial = np.array([self.nodal(f"initial value of {name}", initial[name]) for name in initial])

@@ -1,5 +1,6 @@
 """The degree-1 space on a mesh, with the one set of weights that scheme and diagnostics share."""
 
+import zlib
 from functools import cached_property
 from typing import Any
 
@@ -35,8 +36,20 @@ class Space:
         self.V = fd.FunctionSpace(mesh, "CG", 1)
         self.test = fd.TestFunction(self.V)
         self.mass = self.assemble(self.test * fd.dx(degree=3))
-        self.size = len(self.mass)
+        self.size, self._seen = len(self.mass), self._coordinates()
         self.volume = float(global_sum(self.comm, self.mass.sum()))
+
+    def _coordinates(self) -> tuple[int, int]:
+        coordinates = self.mesh.coordinates.dat
+        return coordinates.dat_version, zlib.crc32(np.ascontiguousarray(coordinates.data_ro))
+
+    def moved(self) -> bool:
+        """Whether this rank's part of the mesh has moved, which leaves the weights out of date."""
+        if self.mesh.coordinates.dat.dat_version != self._seen[0]:
+            if (now := self._coordinates())[1] != self._seen[1]:
+                return True
+            self._seen = now
+        return False
 
     @staticmethod
     def assemble(form: ufl.Form) -> Array:

@@ -36,7 +36,7 @@ class StrangStepper:
     scheme
         ``"robust"``, or ``"paper"`` for the equations of Liu, Wang and Wang as they stand.
     t
-        The time of the initial values.
+        The time of the initial values. By default it is that of the problem's ``time``, or 0.
     tolerance
         Switches on adaptive steps. The error of each step stays below ``absolute_tolerance`` plus this
         share of each species' largest value.
@@ -65,7 +65,7 @@ class StrangStepper:
         dt: float | None = None,
         *,
         scheme: str = "robust",
-        t: float = 0.0,
+        t: float | None = None,
         tolerance: float | None = None,
         absolute_tolerance: float = 0.0,
         max_dt: float | None = None,
@@ -78,7 +78,7 @@ class StrangStepper:
         if scheme not in SCHEMES:
             raise ValueError(f"The scheme must be 'robust' or 'paper', not {scheme!r}.{suggestion(scheme, SCHEMES)}")
         self.problem, self.scheme, self.statistics = problem, scheme, Statistics()
-        self.t, self.dt = number("The time t", t), dt
+        self.t, self.dt = number("The time t", problem.start if t is None else t), dt
         self._controller = None
         if tolerance is not None:
             self._controller = control.Controller(problem, self.statistics, tolerance, absolute_tolerance, max_dt)

@@ -145,6 +145,24 @@ def test_bad_options(options, message):
         mixed(DECAY, {"A": 1}, **options)
 
 
+@everywhere
+def test_a_mesh_that_moves_is_refused():
+    mesh = fd.UnitIntervalMesh(4)
+    stepper = diffusing(mesh, 1, 1, 1)
+    mesh.coordinates.dat.data[:] *= 1
+    stepper.advance()
+    mesh.coordinates.dat.data[:] *= 2
+    with pytest.raises(ValueError, match="mesh has moved"):
+        stepper.advance()
+
+
+def test_the_problems_time_is_the_start():
+    t = fd.Constant(2)
+    stepper = diffusing(interval(), 0, 0, 0.5, [Flux("c", lambda t: fd.conditional(t < 2.5, t, 0), on=1)], t)
+    assert levels(finished(stepper, 3)) == pytest.approx((2.5**2 - 2**2) / 2)
+    assert float(t) == 3
+
+
 def test_a_run_cannot_go_backward():
     with pytest.raises(ValueError, match="before the present time"):
         finished(diffusing(interval(), 1, 1, 1), 1).run(0.5)

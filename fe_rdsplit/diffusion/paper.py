@@ -3,6 +3,7 @@
 import numpy as np
 from firedrake.petsc import PETSc
 
+from ..diagnostics import entropy
 from ..parallel import Array, global_max
 from ..problem import Problem
 from ..state import State
@@ -45,7 +46,11 @@ class PaperDiffusion(NonlinearDiffusion):
         self._a, self._dt, self._factor = old / size, dt, dt / size / self._space.volume
         new = size * self._newton.solve(predicted / size)
         pieces = self._operator.pieces  # remove the solver's tolerance from the totals
-        old[:] = new * pieces.spread(pieces.totals(old) / pieces.totals(new), 1)
+        new *= pieces.spread(pieces.totals(old) / pieces.totals(new), 1)
+        (before, after), mass = entropy(self._space, old, new)
+        if after - before > 1e-13 * mass:  # the true solution cannot do that
+            raise SolveError("SNES stalled short of the solution. Take a shorter dt, or use scheme='robust'.")
+        old[:] = new
 
     def _potential(self, x: Array) -> tuple[Array, Array]:
         """Return ``mu``, up to a constant, and its derivative. Near ``x = a`` both need a series."""

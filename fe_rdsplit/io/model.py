@@ -100,7 +100,6 @@ def _build(text: str, folder: Path, comm: MPI.Comm) -> Model:
     bcs = [_boundary(table, scope) for table in boundaries]
     stepper = StrangStepper(
         Problem(mesh, network, diffusivity, initial, bcs=bcs, time=scope.time),
-        t=start,
         scheme=solver.get("scheme", str, "robust"),
         solver_parameters=solver.get("parameters", dict, {}),
         options_prefix=solver.get("options_prefix", str, ""),

@@ -38,4 +38,4 @@ typedef struct {
     int64_t iterations, halvings, node, species, reason;
 } Report;
 
-enum { DIVERGED, TOO_MANY_STEPS };
+enum { DIVERGED, TOO_MANY_STEPS, VANISHED };

@@ -3,104 +3,119 @@
  *     ln(R_l / (eta_l dt) + 1) = -sum_i sigma_il mu_i(x_i),    x = a + sigma R,
  *
  * twice. The predictor has eta = kr a^beta and mu = ln x + U. The corrector has eta at the mean of a and the
- * prediction, and mu = G(a, x) - 1 + U + dt (ln x - ln a). Each is the minimum of a strictly convex function
- * over x > 0 and w = R + eta dt > 0. Newton's method finds it, with a line search that stays in that set. */
+ * prediction, and mu = G(a, x) - 1 + U + dt (ln x - ln a).
+ *
+ * The unknowns are nu = mu(x) - mu(a). Any nu gives x > 0 and R + eta dt > 0, so no iterate can leave the
+ * admissible set. The residual x - a - sigma R is the gradient of a strictly convex function of nu, which
+ * Newton's method with a line search minimises. */
 
-#define MAX_ITERATIONS 500
-
-typedef struct {
-    double x[SPECIES], w[CHANNELS]; /* both are kept, as either may be far smaller than R */
-    double gradient[CHANNELS], curvature[SPECIES];
-} Point;
+#define MAX_ITERATIONS 1000
 
 typedef struct {
-    double a[SPECIES], eta_dt[CHANNELS], log_ratio[CHANNELS]; /* ln(kf / kr) = -sigma^T U */
+    double a[SPECIES], log_eta_dt[CHANNELS];
+    double affinity[CHANNELS]; /* -sigma^T mu(a) */
     double dt;
     int corrector;
 } Equation;
 
+typedef struct {
+    double nu[SPECIES], y[SPECIES];    /* y = ln(x / a) */
+    double x[SPECIES], slope[SPECIES]; /* dx / dnu */
+    double w[CHANNELS];                /* R + eta dt */
+    double residual[SPECIES];
+} Point;
+
+/* Solve the corrector's nu = y / (1 - exp(-y)) - 1 + dt y for y, from a guess, and return dnu / dy.
+ * The right side is convex and rising, so Newton's method cannot fail. It is 0 / 0 at rest. */
+static double invert(double nu, double dt, double *y)
+{
+    for (int iteration = 0;; iteration++) {
+        const double s = *y, near = fabs(s) < 1e-3;
+        const double g = near ? s * (1. / 2 + s * (1. / 12 - s * s / 720)) : -s / expm1(-s) - 1;
+        const double slope = (near ? 1. / 2 + s / 6 : (g + 1) * (s - g) / s) + dt;
+        const double step = (nu - g - dt * s) / slope;
+        *y += step;
+        if (!(fabs(step) > 1e-9) || iteration == 100) return slope;
+    }
+}
+
 static void evaluate(const Equation *e, Point *p)
 {
-    double mu[SPECIES];
+    double affinity[CHANNELS], extent[CHANNELS];
     LOOP(i, SPECIES) {
-        const double a = e->a[i], x = p->x[i];
-        if (!e->corrector) {
-            mu[i] = log(x);
-            p->curvature[i] = 1 / x;
-            continue;
-        }
-        /* G = ln x + ln(1 + s) / s with s = (x - a) / a, which is 0 / 0 at rest. */
-        const double s = (x - a) / a, logarithm = s > -0.5 ? log1p(s) : log(x / a);
-        const int near = fabs(s) < 1e-4;
-        const double quotient = near ? 1 - s * (1. / 2 - s * (1. / 3 - s / 4)) : logarithm / s;
-        mu[i] = log(x) + quotient - 1 + e->dt * logarithm;
-        p->curvature[i] = (near ? 1. / 2 - s * (1. / 3 - s / 4) : (1 - quotient) / s) / a + e->dt / x;
+        if (!e->corrector) p->y[i] = p->nu[i];
+        const double steepness = e->corrector ? invert(p->nu[i], e->dt, &p->y[i]) : 1;
+        p->x[i] = e->a[i] * exp(p->y[i]);
+        p->slope[i] = p->x[i] / steepness;
+        p->residual[i] = p->x[i] - e->a[i];
     }
-    LOOP(r, CHANNELS) p->gradient[r] = log(p->w[r] / e->eta_dt[r]) - e->log_ratio[r];
-    LOOP(c, N_CHANGE) p->gradient[CHANGE[c][1]] += CHANGE[c][2] * mu[CHANGE[c][0]];
+    memcpy(affinity, e->affinity, sizeof affinity);
+    LOOP(c, N_CHANGE) affinity[CHANGE[c][1]] -= CHANGE[c][2] * p->nu[CHANGE[c][0]];
+    LOOP(r, CHANNELS) {
+        p->w[r] = exp(e->log_eta_dt[r] + affinity[r]);
+        extent[r] = affinity[r] > 0 ? -p->w[r] * expm1(-affinity[r]) : exp(e->log_eta_dt[r]) * expm1(affinity[r]);
+    }
+    LOOP(c, N_CHANGE) p->residual[CHANGE[c][0]] -= CHANGE[c][2] * extent[CHANGE[c][1]];
 }
 
-/* The Hessian diag(1 / w) + sigma^T diag(curvature) sigma is positive definite, so it needs no pivoting. */
-static void newton_direction(const Point *p, double *dw, double *dx)
+/* The Hessian diag(slope) + sigma diag(w) sigma^T is positive definite, so it needs no pivoting.
+ * A pivot that is lost in rounding is raised, which leaves the direction one of descent. */
+static void newton_direction(const Point *p, double *d)
 {
-    OFF_STACK double h[CHANNELS][CHANNELS];
+    OFF_STACK double h[SPECIES][SPECIES];
+    double least[SPECIES];
     memset(h, 0, sizeof h);
-    LOOP(r, CHANNELS) h[r][r] = 1 / p->w[r], dw[r] = -p->gradient[r];
-    LOOP(c, N_CHANGE) LOOP(d, N_CHANGE) {
-        if (CHANGE[c][0] == CHANGE[d][0])
-            h[CHANGE[c][1]][CHANGE[d][1]] += CHANGE[c][2] * CHANGE[d][2] * p->curvature[CHANGE[c][0]];
+    LOOP(c, N_CHANGE) LOOP(other, N_CHANGE) {
+        if (CHANGE[c][1] == CHANGE[other][1])
+            h[CHANGE[c][0]][CHANGE[other][0]] += CHANGE[c][2] * CHANGE[other][2] * p->w[CHANGE[c][1]];
     }
-    LOOP(r, CHANNELS) for (int s = r + 1; s < CHANNELS; s++) {
-        const double factor = h[s][r] / h[r][r];
-        if (factor == 0) continue;
-        for (int j = r; j < CHANNELS; j++) h[s][j] -= factor * h[r][j];
-        dw[s] -= factor * dw[r];
+    LOOP(i, SPECIES) h[i][i] += p->slope[i], least[i] = 1e-15 * h[i][i] + DBL_MIN, d[i] = -p->residual[i];
+    LOOP(i, SPECIES) {
+        h[i][i] = fmax(h[i][i], least[i]);
+        for (int row = i + 1; row < SPECIES; row++) {
+            const double factor = h[row][i] / h[i][i];
+            if (factor != 0) for (int j = i; j < SPECIES; j++) h[row][j] -= factor * h[i][j];
+            d[row] -= factor * d[i];
+        }
     }
-    for (int r = CHANNELS - 1; r >= 0; r--) {
-        for (int j = r + 1; j < CHANNELS; j++) dw[r] -= h[r][j] * dw[j];
-        dw[r] /= h[r][r];
+    for (int i = SPECIES - 1; i >= 0; i--) {
+        for (int j = i + 1; j < SPECIES; j++) d[i] -= h[i][j] * d[j];
+        d[i] /= h[i][i];
     }
-    LOOP(i, SPECIES) dx[i] = 0;
-    LOOP(c, N_CHANGE) dx[CHANGE[c][0]] += CHANGE[c][2] * dw[CHANGE[c][1]];
 }
 
-static double slope_along(const Point *p, const double *dw)
+static double slope_along(const Point *p, const double *d)
 {
     double slope = 0;
-    LOOP(r, CHANNELS) slope += p->gradient[r] * dw[r];
+    LOOP(i, SPECIES) slope += p->residual[i] * d[i];
     return slope;
 }
 
-/* Solve with eta at the concentrations `mobile`. Return whether Newton's method converged. */
+/* Solve with eta at the concentrations `mobile`, from the guess in p. Return whether that converged. */
 static int solve(Equation *e, const double *kr, const double *mobile, Point *p, int64_t *iterations)
 {
     LOOP(s, N_STEP) {
         const int r = STEP[s][0];
         if (!STEP[s][1]) continue;
-        e->eta_dt[r] = kr[r] * e->dt;
-        LOOP(o, ORDER) if (REACTANT[s][o] < SPECIES) e->eta_dt[r] *= mobile[REACTANT[s][o]];
-        p->w[r] = e->eta_dt[r];
+        e->log_eta_dt[r] = log(kr[r] * e->dt);
+        LOOP(o, ORDER) if (REACTANT[s][o] < SPECIES) e->log_eta_dt[r] += log(mobile[REACTANT[s][o]]);
     }
-    memcpy(p->x, e->a, sizeof p->x);
     evaluate(e, p);
-
     LOOP(iteration, MAX_ITERATIONS) {
-        double dw[CHANNELS], dx[SPECIES], size = 0, fall = 0;
-        newton_direction(p, dw, dx);
+        double d[SPECIES], size = 0, unsettled = 0;
+        newton_direction(p, d);
         ++*iterations;
-        const double descent = slope_along(p, dw);
+        const double descent = slope_along(p, d);
         if (!isfinite(descent)) return 0;
-        LOOP(r, CHANNELS) size = fmax(size, fabs(dw[r]) / p->w[r]), fall = fmax(fall, -dw[r] / p->w[r]);
-        LOOP(i, SPECIES) size = fmax(size, fabs(dx[i]) / p->x[i]), fall = fmax(fall, -dx[i] / p->x[i]);
+        LOOP(i, SPECIES) size = fmax(size, fabs(d[i])), unsettled = fmax(unsettled, fabs(d[i]) / (1 + fabs(p->nu[i])));
 
-        /* Stop short of the boundary, then shorten until the step no longer overshoots the line's minimum. */
+        /* Shorten the step until it no longer overshoots the minimum along its line. */
         const Point start = *p;
-        for (double length = fall > 0.99 ? 0.99 / fall : 1;; length /= 2) {
-            LOOP(r, CHANNELS) p->w[r] = start.w[r] + length * dw[r];
-            LOOP(i, SPECIES) p->x[i] = start.x[i] + length * dx[i];
-            if (size < 1e-9) return 1;
+        for (double length = fmin(1, 4 / size);; length /= 2) {
+            LOOP(i, SPECIES) p->nu[i] = start.nu[i] + length * d[i];
             evaluate(e, p);
-            if (length * size < 0.1 || slope_along(p, dw) <= -0.5 * descent) break;
+            if (unsettled < 1e-11) return 1;
+            if (length * size < 1e-7 || slope_along(p, d) <= -0.5 * descent) break;
         }
     }
     return 0;
@@ -110,23 +125,26 @@ static int solve(Equation *e, const double *kr, const double *mobile, Point *p, 
 void react(int64_t nodes, double *const *c, const Rate (*rates)[2], double dt, double unused, Report *report)
 {
     Equation e = {.dt = dt};
-    Point p;
     double kr[CHANNELS], midpoint[SPECIES];
 
     for (int64_t node = 0; node < nodes; node++) {
+        Point p = {0};
         LOOP(i, SPECIES) e.a[i] = c[i][node];
         LOOP(r, CHANNELS) {
             kr[r] = rates[r][1].values[node * rates[r][1].stride];
-            e.log_ratio[r] = log(rates[r][0].values[node * rates[r][0].stride] / kr[r]);
+            e.affinity[r] = log(rates[r][0].values[node * rates[r][0].stride] / kr[r]);
         }
+        LOOP(n, N_CHANGE) e.affinity[CHANGE[n][1]] -= CHANGE[n][2] * log(e.a[CHANGE[n][0]]);
+
         e.corrector = 0;
-        int solved = solve(&e, kr, e.a, &p, &report->iterations);
+        int solved = solve(&e, kr, e.a, &p, &report->iterations), lowest = 0;
         LOOP(i, SPECIES) midpoint[i] = (e.a[i] + p.x[i]) / 2;
         e.corrector = 1;
+        p = (Point){0};
         solved = solved && solve(&e, kr, midpoint, &p, &report->iterations);
-        if (!solved) {
-            *report = (Report){report->iterations, 0, node, 0, DIVERGED};
-            LOOP(i, SPECIES) if (!(p.x[i] >= p.x[report->species])) report->species = i;
+        LOOP(i, SPECIES) if (!(p.x[i] >= p.x[lowest])) lowest = i;
+        if (!solved || !(p.x[lowest] >= DBL_MIN)) {
+            *report = (Report){report->iterations, 0, node, lowest, solved ? VANISHED : DIVERGED};
             return;
         }
         LOOP(i, SPECIES) c[i][node] = p.x[i];

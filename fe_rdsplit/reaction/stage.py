@@ -18,13 +18,11 @@ _SOURCES = {
     "robust": ["reaction/network.h", "lanes.h", "reaction/stiff.c", "reaction/robust.c"],
     "paper": ["reaction/network.h", "reaction/paper.c"],
 }
-_REASONS = {
-    "robust": [
-        "no step is short enough, so the solution blows up or a rate overflows. Check the rate constants",
-        "the node needs too many substeps. Take a shorter dt",
-    ],
-    "paper": ["Newton's method found no positive solution. Take a shorter dt, or use scheme='robust'"],
-}
+_REASONS = [  # by the enum in network.h
+    "Newton's method finds no solution, as happens when it blows up or a rate is extreme. Check the rate constants",
+    "the node needs too many substeps. Take a shorter dt",
+    "the value is too small for a double, and the paper's scheme cannot hold a zero. Use scheme='robust'",
+]
 
 
 class ReactionStage:
@@ -86,6 +84,5 @@ class ReactionStage:
             )
             place = self._space.place((np.arange(self._space.size) == node) & (self._space.comm.rank == rank))
             raise StepError(
-                f"The reactions of {self._species[species]} failed at t = {t:.6g}, {place}: "
-                f"{_REASONS[self._scheme][reason]}."
+                f"The reactions of {self._species[species]} failed at t = {t:.6g}, {place}: {_REASONS[reason]}."
             )
