@@ -8,7 +8,7 @@ import traceback
 import warnings
 from collections.abc import Sequence
 from contextlib import redirect_stderr, redirect_stdout
-from io import StringIO
+from io import StringIO, TextIOWrapper
 
 from . import __version__
 
@@ -30,6 +30,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if speaks:
             print(f"{prefix}{' '.join(str(text).splitlines())}", file=sys.stderr, flush=True)
 
+    if isinstance(sys.stdout, TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a name may not fit the locale
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     warnings.showwarning = lambda message, *details, **more: say(message, "fe-rdsplit: warning: ")
     try:
