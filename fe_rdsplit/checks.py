@@ -17,6 +17,11 @@ def number(label: str, value: Any, *, positive: bool = False) -> float:
     return result
 
 
+def optional_positive(label: str, value: Any) -> float | None:
+    """Return None as it is, and anything else as a positive `number`."""
+    return None if value is None else number(label, value, positive=True)
+
+
 def within(label: str, value: Any, low: float, high: float) -> float:
     """Return ``value`` as a float from ``low`` to ``high``, or raise a ValueError that names ``label``."""
     if not low <= (result := number(label, value)) <= high:

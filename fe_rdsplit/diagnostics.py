@@ -19,6 +19,11 @@ def extremes(space: Space, values: Array) -> tuple[Array, Array]:
     return -low, high
 
 
+def sizes(space: Space, values: Array) -> Array:
+    """Return the largest magnitude in each row."""
+    return global_max(space.comm, abs(values).max(axis=1, initial=0))
+
+
 def free_energy(space: Space, values: Array, internal_energies: Array) -> float:
     """Return the integral of ``sum_i c_i (ln c_i - 1 + U_i)``."""
     density = values * (np.log(np.maximum(values, _SMALLEST)) - 1 + internal_energies[:, None])

@@ -13,7 +13,7 @@ from importlib.metadata import version
 from typing import Any
 
 from . import __version__
-from .checks import number
+from .checks import number, optional_positive
 from .control import output_times
 from .errors import StepError
 from .io.checkpoint import Checkpoint
@@ -75,7 +75,7 @@ def simulate(
         A text that describes the model, for the record.
     """
     end, comm = number("The end time", end), stepper.problem.space.comm
-    every, steady = (x if x is None else number(n, x, positive=True) for n, x in (("every", every), ("steady", steady)))
+    every, steady = optional_positive("every", every), optional_positive("steady", steady)
     if resume and overwrite:
         raise ValueError("Choose one of resume and overwrite.")
     if (horizon := end - stepper.t) < 0:
@@ -86,21 +86,21 @@ def simulate(
             finished = run.begin(end, resume, overwrite, model)
             for observer in observers:
                 observer(stepper)
-            for target in () if finished else output_times(stepper.t, end, every) if every else [end]:
-                while stepper.t < target and not finished:
-                    run.advance(target)
-                    finished = steady is not None and stepper.is_steady(steady, horizon)
-                    for observer in observers:
-                        observer(stepper)
-                    stop, overdue = global_max(comm, [max(caught, default=0), run.overdue()])
-                    if finished or stepper.t == target:
-                        run.write(steady_until=end if finished else None)
-                    elif stop or overdue:
-                        run.save()
-                    if stop and stepper.t < end and not finished:
-                        raise Interrupted(int(stop), stepper.t)
-                if finished:
-                    break
+            targets = output_times(stepper.t, end, every)
+            target = next(targets, end)
+            while stepper.t < end and not finished:
+                run.advance(target)
+                finished = steady is not None and stepper.is_steady(steady, horizon)
+                for observer in observers:
+                    observer(stepper)
+                stop, overdue = global_max(comm, [max(caught, default=0), run.overdue()])
+                if finished or stepper.t == target:
+                    run.write(steady_until=end if finished else None)
+                    target = next(targets, end)
+                elif stop or overdue:
+                    run.save()
+                if stop and stepper.t < end and not finished:
+                    raise Interrupted(int(stop), stepper.t)
     finally:
         run.folder.release()
 

@@ -41,7 +41,7 @@ class Space:
 
     def _coordinates(self) -> tuple[int, int]:
         coordinates = self.mesh.coordinates.dat
-        return coordinates.dat_version, zlib.crc32(np.ascontiguousarray(coordinates.data_ro))
+        return coordinates.dat_version, zlib.crc32(coordinates.data_ro.tobytes())
 
     def moved(self) -> bool:
         """Whether this rank's part of the mesh has moved, which leaves the weights out of date."""

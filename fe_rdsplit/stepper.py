@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 from firedrake.petsc import PETSc
 
-from . import control, diagnostics
+from . import diagnostics
 from .boundary import BoundaryCondition
-from .checks import number, suggestion, within
+from .checks import number, optional_positive, suggestion, within
 from .concentrations import Concentrations
+from .control import AdaptiveSteps, FixedSteps, Step, is_steady, output_times
 from .diffusion.newton import Settings
 from .diffusion.stage import DiffusionStage
 from .equation import format_sum
@@ -53,6 +54,8 @@ class StrangStepper:
     ----------
     t, dt
         The time, and the next step. Both may be changed between steps.
+    adaptive
+        Whether the stepper chooses its own steps.
     concentrations
         A degree-1 Function for each species, by name. They may be changed between steps.
     statistics
@@ -79,22 +82,24 @@ class StrangStepper:
             raise ValueError(f"The scheme must be 'robust' or 'paper', not {scheme!r}.{suggestion(scheme, SCHEMES)}")
         self.problem, self.scheme, self.statistics = problem, scheme, Statistics()
         self.t, self.dt = number("The time t", problem.start if t is None else t), dt
-        self._controller = None
+        self.adaptive = tolerance is not None
+        self._control: FixedSteps | AdaptiveSteps = FixedSteps()
         if tolerance is not None:
-            self._controller = control.Controller(problem, self.statistics, tolerance, absolute_tolerance, max_dt)
+            self._control = AdaptiveSteps(problem, self.statistics, tolerance, absolute_tolerance, max_dt)
         elif absolute_tolerance or max_dt is not None:
             raise ValueError("absolute_tolerance and max_dt are for adaptive steps. Give a tolerance too.")
-        if dt is not None or not self._controller:
+        if dt is not None or not self.adaptive:
             number("The step dt", dt, positive=True)
         diffusion_tolerance = within("diffusion_tolerance", diffusion_tolerance, 1e-13, 1e-3)
 
         problem.time.assign(self.t)
         self.concentrations = Concentrations(problem, positive=scheme == "paper")
         values = self.concentrations.read()
-        zeros = np.zeros(len(values))
-        self._state = State(values, np.zeros(len(problem.bcs)), zeros, zeros, control.sizes(problem, values))
-        self._last_step: tuple[Array, float] | None = None
-        self._origin = (self.t, 0, dt)
+        repaired, blended = np.zeros((2, len(values)))
+        self._state = State(
+            values, np.zeros(len(problem.bcs)), repaired, blended, diagnostics.sizes(problem.space, values)
+        )
+        self._last_step: Step | None = None
 
         self._reaction = ReactionStage(problem, scheme, self.statistics, tolerance=tolerance)
         self._reaction.prepare(self.t)
@@ -122,39 +127,14 @@ class StrangStepper:
             If the step fails. The stepper is then as it was before.
         """
         t = number("The time t", self.t)
-        if until is not None and number("The end time", until) <= t:
+        if until is not None and (until := number("The end time", until)) <= t:
             raise ValueError(f"The end time {until} must be after the present time {t}.")
-        guess = (until - t) / 1000 if self.dt is None and self._controller and until is not None else self.dt
-        dt = next_dt = number("The step dt", guess, positive=True)
-        if self._controller:
-            dt = min(dt, self._controller.max_dt)
-        lands = until is not None and control.reaches(t, dt, until)
-        if until is not None and lands and abs(until - t - dt) > 1e-13 * dt:
-            dt = until - t
-        if t + dt == t:
-            raise ValueError(f"The step {dt:.3g} is too short to change the time {t:.9g}.")
-
-        start = self.state
         try:
-            if self._controller:
-                state, taken, proposed = self._controller.advance(self._split, start, t, dt)
-                lands = lands and taken == dt
-                dt, self.dt = taken, max(proposed, next_dt) if lands and proposed >= taken else proposed
-            else:
-                state = self._split(start, t, dt)
-            self.state, self._last_step = state, (start.values, dt)
-            self.t = float(until) if until is not None and lands else self._count(t, dt)
+            step = self._last_step = self._control.advance(self._split, self.state, t, self.dt, until)
+            self.state, self.t, self.dt = step.after, step.t, step.next_dt or self.dt
             self.statistics.steps += 1
         finally:
             self.problem.time.assign(self.t)
-
-    def _count(self, t: float, dt: float) -> float:
-        """Return ``t + dt``, without the drift of a long sum."""
-        origin, steps, step = self._origin
-        if step != dt or origin + steps * dt != t:
-            origin, steps = t, 0
-        self._origin = (origin, steps + 1, dt)
-        return origin + (steps + 1) * dt
 
     def run(
         self,
@@ -175,18 +155,18 @@ class StrangStepper:
         steady
             Stop early once `is_steady` with this tolerance, over the length of the run.
         """
-        end, span = number("The end time", end), number("The end time", end) - self.t
+        end = number("The end time", end)
+        span = end - self.t
         if span < -4 * math.ulp(end):
             raise ValueError(f"The end time {end} is before the present time {self.t}.")
         if span <= 4 * math.ulp(end):
             self.t = end
-        every = every if every is None else number("every", every, positive=True)
-        steady = steady if steady is None else number("steady", steady, positive=True)
+        every, steady = optional_positive("every", every), optional_positive("steady", steady)
         watching = list(observers) if isinstance(observers, Iterable) else [observers]
 
         for observer in watching:
             observer(self)
-        for target in control.output_times(self.t, end, every) if every else [end]:
+        for target in output_times(self.t, end, every):
             while self.t < target:
                 self.advance(target)
                 done = steady is not None and self.is_steady(steady, span)
@@ -201,22 +181,7 @@ class StrangStepper:
 
         The tolerance is a share of the largest value that the species has had.
         """
-        if self._last_step is None:
-            return False
-        (before, dt), state = self._last_step, self._state
-        size = control.sizes(self.problem, state.values)
-        state.peak = np.maximum(state.peak, size)
-        change = control.sizes(self.problem, state.values - before)
-        if not self._controller and dt == self.dt:  # then a change that is all rounding will never be more
-            change[change < 1e-14 * size] = 0
-        else:
-            change += 1e-16 * size
-        return bool((change * horizon <= tolerance * dt * state.peak).all())
-
-    @property
-    def adaptive(self) -> bool:
-        """Whether the stepper chooses its own steps."""
-        return self._controller is not None
+        return self._last_step is not None and is_steady(self.problem, self._last_step, tolerance, horizon)
 
     @property
     def state(self) -> State:
@@ -231,12 +196,9 @@ class StrangStepper:
 
     def _check_finite(self, state: State, t: float) -> None:
         space = self.problem.space
-        for name, c, total in zip(
-            self.problem.species, state.values, diagnostics.totals(space, state.values), strict=True
-        ):
-            if not math.isfinite(total):
-                place = space.place(~np.isfinite(c)) if space.anywhere(~np.isfinite(c)) else "large"
-                raise StepError(f"{name} overflowed at {place} in the step from t = {t:.6g}. Check the units.")
+        for row in np.flatnonzero(~np.isfinite(diagnostics.totals(space, state.values))):
+            place = space.place(~(state.values[row] < 1e-9 * np.finfo(float).max / max(space.volume, 1)))
+            raise StepError(f"{self.problem.species[row]} overflowed at {place} in the step from t = {t:.6g}.")
 
     def free_energy(self) -> float:
         """Return the integral of ``sum_i c_i (ln c_i - 1 + U_i)``, which never rises in a closed system.

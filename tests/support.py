@@ -119,15 +119,18 @@ def order(sizes, errors):
     return np.polyfit(np.log(sizes), np.log(errors), 1)[0]
 
 
-def launch(*arguments, ranks=1, **options):
-    """Start Python as a user would, outside this process's MPI job."""
+def outside_mpi():
+    """The environment for a new process that is no part of this one's MPI job."""
     inherited = ("PMIX_", "OMPI_MCA_ess", "OMPI_MCA_orte", "OMPI_MCA_pmix", "OMPI_APP", "ORTE_")
-    environment = {name: value for name, value in os.environ.items() if not name.startswith(inherited)}
-    environment["PYTHONPATH"] = str(ROOT)
+    return {k: v for k, v in os.environ.items() if not k.startswith(inherited)} | {"PYTHONPATH": str(ROOT)}
+
+
+def launch(*arguments, ranks=1, **options):
+    """Start Python as a user would."""
     launcher = ["mpiexec", "-n", str(ranks), "--bind-to", "none"] if ranks > 1 else []
     pipes = dict.fromkeys(("stdout", "stderr"), subprocess.PIPE) | {"stdin": subprocess.DEVNULL}
     return subprocess.Popen(
-        [*launcher, sys.executable, *map(str, arguments)], env=environment, text=True, **pipes | options
+        [*launcher, sys.executable, *map(str, arguments)], env=outside_mpi(), text=True, **pipes | options
     )
 
 

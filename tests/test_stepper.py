@@ -45,6 +45,14 @@ def test_the_error_follows_the_tolerance():
         assert stepper.statistics.rejected_steps > 0
 
 
+def test_a_wild_first_trial_does_not_loosen_the_tolerance():
+    mesh = interval(12)
+    (x,) = fd.SpatialCoordinate(mesh)
+    problem = Problem(mesh, network(("A -> 2 A", 3 * x)), {"A": 1}, {"A": 1})
+    reference = levels(finished(StrangStepper(problem, 0.01), 10))
+    assert levels(finished(StrangStepper(problem, 10, tolerance=1e-5), 10)) == pytest.approx(reference, rel=3e-3)
+
+
 @everywhere
 def test_adaptive_steps_pass_a_switch_from_nothing():
     stepper = mixed(network(("0 -> A", lambda t: float(t > 1))), {"A": 0}, tolerance=1e-4, max_dt=0.3)

@@ -82,5 +82,5 @@ class Exponential:
         if shift in kept or len(kept) == _KEPT_FACTORISATIONS:
             kept[shift] = kept.pop(shift if shift in kept else next(iter(kept)))
         else:
-            kept[shift] = Resolvent(self._operator, self._settings, self._settings.tolerance)
+            kept[shift] = Resolvent(self._operator, self._settings, self._settings.tolerance, once=False)
         return kept[shift]

@@ -41,6 +41,8 @@ class LinearDiffusion:
         self.rows, self._walls = [row], walls
         self._space, self._settings, self._strict = problem.space, settings, strict
         self._diffusivity, concentration = problem.diffusivity[problem.species[row]]
+        if concentration is not None:  # another stepper may have left its values there
+            concentration.dat.data_wo[:] = problem.initial[row]
         self._stiffness = Stiffness(self._diffusivity, concentration)
         self._stamp = self._diffusivity.at(float(problem.time))
         self._build(changing=concentration is not None)

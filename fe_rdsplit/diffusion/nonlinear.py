@@ -21,7 +21,7 @@ class NonlinearDiffusion(LinearDiffusion):
     def __init__(self, problem: Problem, row: int, walls: Walls | None, settings: Settings, strict: bool) -> None:
         super().__init__(problem, row, walls, settings, strict)
         # An error in the predictor's increment reaches the result times the change of D over a step.
-        self._predictor = Resolvent(self._operator, settings, min(1e5 * settings.tolerance, 1e-4))
+        self._predictor = Resolvent(self._operator, settings, min(1e5 * settings.tolerance, 1e-4), once=True)
 
     def _update(self, state: State, t: float, dt: float) -> None:
         old, operator = state.values[self.rows[0]], self._operator

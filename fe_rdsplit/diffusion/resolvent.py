@@ -10,16 +10,20 @@ from . import chebyshev
 from .newton import Newton, Settings, strong_preconditioner
 from .operator import Operator
 
+_VERY_LONG = 1e7  # tau times A
+_LONGEST_PRECONDITIONER = 1000  # products; a factorisation costs about as much as two of these
+
 
 class Resolvent:
     """Solve ``M (x + tau A x - v) = 0`` to a relative ``tolerance``.
 
     The residual comes from the operator, which takes differences first. SNES therefore refines away the
-    rounding that a sliver cell or a very long step leaves in the matrix.
+    rounding that a sliver cell or a very long step leaves in the matrix. A matrix that serves only ``once``
+    is not worth a factorisation, as long as a polynomial of moderate degree can precondition it.
     """
 
-    def __init__(self, operator: Operator, settings: Settings, tolerance: float) -> None:
-        self._operator, self._settings, self._tolerance = operator, settings, tolerance
+    def __init__(self, operator: Operator, settings: Settings, tolerance: float, *, once: bool) -> None:
+        self._operator, self._settings, self._tolerance, self._once = operator, settings, tolerance, once
         self._weights = operator.space.mass / operator.space.volume
         self._reduction = 0.7 * tolerance**0.5  # two iterations then reach the tolerance
         self._matrix = operator.stiffness.duplicate()
@@ -47,14 +51,19 @@ class Resolvent:
         return values - pieces.spread(self._drowned * pieces.totals(values) / pieces.volumes, 0)
 
     def _prepare(self, tau: float) -> None:
-        operator, matrix, space = self._operator, self._matrix, self._operator.space
+        operator = self._operator
         self._version, self._tau = operator.version, tau
         self._drowned = np.zeros(1, dtype=bool)
-        if tau * operator.bound > 1e7:
-            pieces, losses = operator.pieces, operator.apply(np.sign(operator.inverse_mass))
-            self._drowned = (tau * pieces.totals(operator.diagonal) > 1e7 * pieces.volumes) & (
-                pieces.totals(losses) == 0
-            )
+        if tau * operator.bound > _VERY_LONG:
+            pieces = operator.pieces
+            closed = pieces.totals(operator.apply(np.sign(operator.inverse_mass))) == 0
+            self._drowned = closed & (tau * pieces.totals(operator.diagonal) > _VERY_LONG * pieces.volumes)
+        self._fill_matrix()
+        self._choose_solver()
+
+    def _fill_matrix(self) -> None:
+        """Set the Jacobian, ``M + tau (K + B)`` over the volume."""
+        operator, matrix, space, tau = self._operator, self._matrix, self._operator.space, self._tau
         operator.stiffness.copy(matrix, PETSc.Mat.Structure.SAME)
         matrix.scale(tau / space.volume)
         diagonal = matrix.getDiagonal()
@@ -68,16 +77,18 @@ class Resolvent:
         matrix.setDiagonal(diagonal)
         diagonal.destroy()
 
-        polynomial = chebyshev.inverse_degree(tau * operator.bound, self._reduction) < chebyshev.MAX_DEGREE / 10
+    def _choose_solver(self) -> None:
+        z = self._tau * self._operator.bound
+        polynomial = self._once and chebyshev.inverse_degree(z, self._reduction) < _LONGEST_PRECONDITIONER
         if polynomial:
-            self._coefficients = chebyshev.inverse(tau * operator.bound, self._reduction)
+            self._coefficients = chebyshev.inverse(z, self._reduction)
         if polynomial not in self._solvers:
             options: dict[str, Any] = {"snes_rtol": self._tolerance, "snes_stol": self._tolerance, "ksp_type": "cg"}
             if polynomial:
                 options |= {"pc_type": "python", "ksp_rtol": 3 * self._reduction, "ksp_norm_type": "unpreconditioned"}
             else:
-                options |= strong_preconditioner(space, "cholesky")
-            self._solvers[polynomial] = Newton(self._settings, matrix, self._residual, options, shell=self)
+                options |= strong_preconditioner(self._operator.space, "cholesky")
+            self._solvers[polynomial] = Newton(self._settings, self._matrix, self._residual, options, shell=self)
         self._solver = self._solvers[polynomial]
 
     def _residual(self, x: Array) -> Array:

@@ -7,7 +7,7 @@ from typing import Any
 from mpi4py import MPI
 
 from ..boundary import BoundaryCondition, Dirichlet, Flux, Robin
-from ..checks import number
+from ..checks import optional_positive
 from ..network import Reaction, ReactionNetwork
 from ..parallel import on_root
 from ..problem import Problem
@@ -108,13 +108,12 @@ def _build(text: str, folder: Path, comm: MPI.Comm) -> Model:
         **scope.numbers(time, absolute_tolerance="absolute_tolerance"),
     )
     pace = scope.numbers(output, every="every") | scope.numbers(time, steady="steady")
-    for key, value in pace.items():
-        number(key, value, positive=True)
+    every, steady = (optional_positive(key, pace.get(key)) for key in ("every", "steady"))
     probes = {
         name: [scope.number(f"the probe {name}", x) for x in (point if isinstance(point, list) else [point])]
         for name, point in output.get("probes", dict, {}).items()
     }
-    return Model(stepper, end, pace.get("every"), pace.get("steady"), probes, text)
+    return Model(stepper, end, every, steady, probes, text)
 
 
 def _reaction(table: Table, scope: Scope) -> Reaction:
