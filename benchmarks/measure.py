@@ -15,7 +15,7 @@ import numpy as np
 from problems import Case, load_mesh
 from solvers import SOLVERS
 
-SETUP_LIMIT = 30  # seconds
+SETUP_LIMIT = 45  # seconds
 
 
 @dataclass

@@ -62,7 +62,7 @@ class Race:
     def results(self) -> dict[str, Any]:
         """Race fe_rdsplit against those of the case's rivals that are installed."""
         best: dict[str, tuple[str, list[Run]]] = {}
-        for name in ("fe_rdsplit", *self.case.rivals):
+        for name in ("fe_rdsplit", "fe_rdsplit, loose", *self.case.rivals):
             if not find_spec(SOLVERS[name].module):
                 print(f"    {name} is not installed; pip install '.[benchmarks]' adds it")
                 continue

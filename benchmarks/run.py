@@ -91,7 +91,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join([*CASES, *PROBES])}")
     parser.add_argument("--output", type=Path, default=Path("output/benchmark"), help="the folder for the results")
-    parser.add_argument("--repeats", type=int, default=3, help="how often the decisive runs are timed")
+    parser.add_argument("--repeats", type=int, default=5, help="how often the decisive runs are timed")
     parser.add_argument("--worker", help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.worker:

@@ -21,10 +21,10 @@ dx = fd.dx(scheme="KMV", degree=1)
 
 
 class Split:
-    """fe_rdsplit, with its defaults."""
+    """fe_rdsplit."""
 
     def __init__(self, case: Case, mesh: Any, steps: int, options: dict) -> None:
-        self.stepper = StrangStepper(problem(case, mesh), case.end / steps)
+        self.stepper = StrangStepper(problem(case, mesh), case.end / steps, **options)
         self.step = self.stepper.advance
 
     def reset(self) -> None:
@@ -164,11 +164,10 @@ class FiPy(OnGrid):
         grid = fipy.PeriodicGrid2D(dx=self.h, dy=self.h, nx=self.cells, ny=self.cells)
         self.c = {name: fipy.CellVariable(grid, value=c.ravel(), hasOld=True) for name, c in self.start.items()}
         made = production(case, {name: (c + c.old) / 2 for name, c in self.c.items()})
-        halves = {name: D / 2 for name, D in case.diffusivity.items()}
-        self.equations = {
-            name: fipy.TransientTerm() == fipy.DiffusionTerm(D) + fipy.ExplicitDiffusionTerm(D) + made[name]
-            for name, D in halves.items()
-        }
+        self.equations = {}
+        for name, D in case.diffusivity.items():
+            old_half = (D / 2 * self.c[name].old.faceGrad).divergence  # ExplicitDiffusionTerm follows each sweep
+            self.equations[name] = fipy.TransientTerm() == fipy.DiffusionTerm(D / 2) + old_half + made[name]
         self.solver = LinearCGSolver(tolerance=1e-7)
 
     def reset(self) -> None:
@@ -215,6 +214,7 @@ class Solver(NamedTuple):
 
 SOLVERS = {
     "fe_rdsplit": Solver(Split, "fe_rdsplit", 2, {"defaults": {}}, lambda case: 8),
+    "fe_rdsplit, loose": Solver(Split, "fe_rdsplit", 2, {"1e-6": {"diffusion_tolerance": 1e-6}}, lambda case: 8),
     "crank-nicolson": Solver(CrankNicolson, "firedrake", 2, _tunings(), lambda case: 16),
     "irksome": Solver(Irksome, "irksome", 3, _tunings(), lambda case: 6),
     "py-pde": Solver(
