@@ -1,6 +1,6 @@
 """The benchmark: ./run python benchmarks/run.py [PART ...]
 
-Each part runs in a process of its own, with an empty compilation cache. All parts take about half an hour.
+Each part runs in a process of its own, with an empty compilation cache. All parts take about 45 minutes.
 """
 
 import argparse
