@@ -6,7 +6,7 @@ import paper_tables
 import pytest
 from support import diffusing, everywhere, finished, interval, kinetics, levels, mixed, network, unstructured
 
-from fe_rdsplit import Dirichlet, Problem, StrangStepper, diagnostics
+from fe_rdsplit import Dirichlet, Problem, StepError, StrangStepper, diagnostics
 
 CYCLE = network(("A <=> B", 2, 1), ("B <=> C", 3, 1), ("C <=> A", 1, 6), ("A + B <=> 2 C", 9, 0.5))
 
@@ -86,3 +86,19 @@ def test_refusals():
         mixed(network(("A <=> B", 2, 1), ("2 A <=> 2 B", 1, 1)), {"A": 1, "B": 1}, 1, scheme="paper")
     with pytest.raises(ValueError, match="closed systems"):
         diffusing(interval(), 1, 1, 1, [Dirichlet("c", 1, on=1)], scheme="paper")
+
+
+@pytest.mark.parametrize("dt", [1e-4, 1, 1e6, 1e12])
+def test_extreme_rates_and_steps_keep_the_mass_or_fail(dt):
+    rng, k = np.random.default_rng(0), fd.Constant(1)
+    stepper = mixed(network(("U + 2 V <=> 3 V", k, k)), {"U": 1, "V": 1}, dt, scheme="paper")
+    for rate in (1, 1e8, 1e16, 1e20, 1e40):
+        k.assign(rate)
+        start = rng.uniform(0.5, 2, stepper.problem.initial.shape)
+        stepper.concentrations.write(start)
+        if rate * dt * max(1, dt) < 1e13:
+            stepper.advance()
+        else:
+            with pytest.raises(StepError, match="too fast for the paper's scheme"):
+                stepper.advance()
+        assert stepper.state.values.sum(axis=0) == pytest.approx(start.sum(axis=0), rel=1e-13)

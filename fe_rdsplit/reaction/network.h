@@ -38,4 +38,4 @@ typedef struct {
     int64_t iterations, halvings, node, species, reason;
 } Report;
 
-enum { DIVERGED, TOO_MANY_STEPS, VANISHED };
+enum { SOLVED = -1, DIVERGED, TOO_MANY_STEPS, VANISHED, TOO_FAST };

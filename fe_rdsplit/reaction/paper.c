@@ -47,7 +47,7 @@ static void evaluate(const Equation *e, Point *p)
         const double steepness = e->corrector ? invert(p->nu[i], e->dt, &p->y[i]) : 1;
         p->x[i] = e->a[i] * exp(p->y[i]);
         p->slope[i] = p->x[i] / steepness;
-        p->residual[i] = p->x[i] - e->a[i];
+        p->residual[i] = e->a[i] * expm1(p->y[i]); /* x - a, which a long step makes far smaller than x */
     }
     memcpy(affinity, e->affinity, sizeof affinity);
     LOOP(c, N_CHANGE) affinity[CHANGE[c][1]] -= CHANGE[c][2] * p->nu[CHANGE[c][0]];
@@ -59,19 +59,22 @@ static void evaluate(const Equation *e, Point *p)
 }
 
 /* The Hessian diag(slope) + sigma diag(w) sigma^T is positive definite, so it needs no pivoting.
- * A pivot that is lost in rounding is raised, which leaves the direction one of descent. */
-static void newton_direction(const Point *p, double *d)
+ * A pivot that is lost in rounding is raised, which leaves the direction one of descent. But a short direction
+ * then says nothing about the conserved sums, so return whether that happened. */
+static int newton_direction(const Point *p, double *d)
 {
     OFF_STACK double h[SPECIES][SPECIES];
     double least[SPECIES];
+    int lost = 0;
     memset(h, 0, sizeof h);
     LOOP(c, N_CHANGE) LOOP(other, N_CHANGE) {
         if (CHANGE[c][1] == CHANGE[other][1])
             h[CHANGE[c][0]][CHANGE[other][0]] += CHANGE[c][2] * CHANGE[other][2] * p->w[CHANGE[c][1]];
     }
-    LOOP(i, SPECIES) h[i][i] += p->slope[i], least[i] = 1e-15 * h[i][i] + DBL_MIN, d[i] = -p->residual[i];
+    LOOP(i, SPECIES) h[i][i] += p->slope[i], least[i] = 1e-14 * h[i][i], d[i] = -p->residual[i];
     LOOP(i, SPECIES) {
-        h[i][i] = fmax(h[i][i], least[i]);
+        lost |= h[i][i] < least[i];
+        h[i][i] = fmax(h[i][i], least[i] + DBL_MIN);
         for (int row = i + 1; row < SPECIES; row++) {
             const double factor = h[row][i] / h[i][i];
             if (factor != 0) for (int j = i; j < SPECIES; j++) h[row][j] -= factor * h[i][j];
@@ -82,6 +85,7 @@ static void newton_direction(const Point *p, double *d)
         for (int j = i + 1; j < SPECIES; j++) d[i] -= h[i][j] * d[j];
         d[i] /= h[i][i];
     }
+    return lost;
 }
 
 static double slope_along(const Point *p, const double *d)
@@ -91,7 +95,7 @@ static double slope_along(const Point *p, const double *d)
     return slope;
 }
 
-/* Solve with eta at the concentrations `mobile`, from the guess in p. Return whether that converged. */
+/* Solve with eta at the concentrations `mobile`, from the guess in p. Return SOLVED, or why not. */
 static int solve(Equation *e, const double *kr, const double *mobile, Point *p, int64_t *iterations)
 {
     LOOP(s, N_STEP) {
@@ -101,12 +105,13 @@ static int solve(Equation *e, const double *kr, const double *mobile, Point *p, 
         LOOP(o, ORDER) if (REACTANT[s][o] < SPECIES) e->log_eta_dt[r] += log(mobile[REACTANT[s][o]]);
     }
     evaluate(e, p);
+    int lost = 0;
     LOOP(iteration, MAX_ITERATIONS) {
         double d[SPECIES], size = 0, unsettled = 0;
-        newton_direction(p, d);
+        lost = newton_direction(p, d);
         ++*iterations;
         const double descent = slope_along(p, d);
-        if (!isfinite(descent)) return 0;
+        if (!isfinite(descent)) break;
         LOOP(i, SPECIES) size = fmax(size, fabs(d[i])), unsettled = fmax(unsettled, fabs(d[i]) / (1 + fabs(p->nu[i])));
 
         /* Shorten the step until it no longer overshoots the minimum along its line. */
@@ -114,11 +119,11 @@ static int solve(Equation *e, const double *kr, const double *mobile, Point *p, 
         for (double length = fmin(1, 4 / size);; length /= 2) {
             LOOP(i, SPECIES) p->nu[i] = start.nu[i] + length * d[i];
             evaluate(e, p);
-            if (unsettled < 1e-11) return 1;
+            if (unsettled < 1e-11) return lost ? TOO_FAST : SOLVED;
             if (length * size < 1e-7 || slope_along(p, d) <= -0.5 * descent) break;
         }
     }
-    return 0;
+    return lost ? TOO_FAST : DIVERGED;
 }
 
 /* Advance the concentrations c[species][node] by dt, in place. */
@@ -137,14 +142,15 @@ void react(int64_t nodes, double *const *c, const Rate (*rates)[2], double dt, d
         LOOP(n, N_CHANGE) e.affinity[CHANGE[n][1]] -= CHANGE[n][2] * log(e.a[CHANGE[n][0]]);
 
         e.corrector = 0;
-        int solved = solve(&e, kr, e.a, &p, &report->iterations), lowest = 0;
+        int outcome = solve(&e, kr, e.a, &p, &report->iterations), lowest = 0;
         LOOP(i, SPECIES) midpoint[i] = (e.a[i] + p.x[i]) / 2;
         e.corrector = 1;
         p = (Point){0};
-        solved = solved && solve(&e, kr, midpoint, &p, &report->iterations);
+        if (outcome == SOLVED) outcome = solve(&e, kr, midpoint, &p, &report->iterations);
         LOOP(i, SPECIES) if (!(p.x[i] >= p.x[lowest])) lowest = i;
-        if (!solved || !(p.x[lowest] >= DBL_MIN)) {
-            *report = (Report){report->iterations, 0, node, lowest, solved ? VANISHED : DIVERGED};
+        if (outcome == SOLVED && !(p.x[lowest] >= DBL_MIN)) outcome = VANISHED;
+        if (outcome != SOLVED) {
+            *report = (Report){report->iterations, 0, node, lowest, outcome};
             return;
         }
         LOOP(i, SPECIES) c[i][node] = p.x[i];

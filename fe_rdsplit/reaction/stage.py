@@ -22,6 +22,7 @@ _REASONS = [  # by the enum in network.h
     "Newton's method finds no solution, as happens when it blows up or a rate is extreme. Check the rate constants",
     "the node needs too many substeps. Take a shorter dt",
     "the value is too small for a double, and the paper's scheme cannot hold a zero. Use scheme='robust'",
+    "the reaction is too fast for the paper's scheme at this step. Take a shorter dt, or use scheme='robust'",
 ]
 
 
