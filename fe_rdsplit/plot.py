@@ -126,7 +126,9 @@ def plot_history(history: Mapping[str, Array], *, species: Sequence[str] | None 
     names = _chosen(species, [column.removeprefix("total_") for column in history if column.startswith("total_")])
 
     def shown(column: str, prefix: str) -> bool:
-        return column.startswith(prefix) and column.removeprefix(prefix).split("@")[0] in ("", *names)
+        if prefix in ("probe_", "crossed_"):
+            return column.startswith(tuple(f"{prefix}{name}@" for name in names))
+        return column.startswith(prefix) and column.removeprefix(prefix) in ("", *names)
 
     panels = {prefix: columns for prefix in _PANELS if (columns := [c for c in history if shown(c, prefix)])}
     across = 2 if len(panels) == 4 else min(len(panels), 3)
@@ -134,7 +136,7 @@ def plot_history(history: Mapping[str, Array], *, species: Sequence[str] | None 
     figure, t = Figure((4.3 * across, 3.2 * down), layout="constrained"), history["t"]
     for index, (prefix, columns) in enumerate(panels.items(), start=1):
         axes = figure.add_subplot(down, across, index, title=_PANELS[prefix], xlabel="t")
-        labels = [column.removeprefix(prefix).replace("@", " at ").replace("$", r"\$") for column in columns]
+        labels = [column.removeprefix(prefix).replace("$", r"\$") for column in columns]
         lines = [axes.plot(t, history[column], marker="." if len(t) < 30 else "")[0] for column in columns]
         for column, line in zip(columns, lines, strict=True) if prefix == "max_" else ():
             axes.fill_between(t, history[f"min{column[3:]}"], history[column], color=line.get_color(), alpha=0.2)

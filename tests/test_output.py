@@ -187,3 +187,13 @@ def test_plots_of_every_shape(folder, shape):
     pixels = np.asarray(Image.open(fields).convert("RGB"), dtype=int)
     assert (np.ptp(pixels, axis=2) > 40).sum() > 500  # coloured, so more than axes and text
     assert Image.open(gif).n_frames == 3
+
+
+def test_any_name_survives_the_files(folder):
+    levels = {name: i for i, name in enumerate(["Ca2+", 'a<b&"c"', "x,y", "$k$", "A@B", "0"])}
+    stepper = StrangStepper(Problem(fd.UnitIntervalMesh(3), None, dict.fromkeys(levels, 1), levels), 1)
+    simulate(stepper, 1, folder / "run")
+    fields = meshio.read(folder / "run" / "fields" / "fields_00001.vtu").point_data
+    assert {name: values.mean() for name, values in fields.items()} == pytest.approx(levels)
+    totals = plot.plot_history(Folder(folder / "run").history()).axes[0]
+    assert [line.get_ydata()[-1] for line in totals.lines] == pytest.approx(list(levels.values()))

@@ -1,8 +1,10 @@
 """Fields on a whole mesh at one time, as plain arrays, and their ParaView files. It needs no Firedrake."""
 
-from dataclasses import dataclass
+import re
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
+from xml.sax.saxutils import quoteattr
 
 import numpy as np
 from numpy.typing import NDArray
@@ -80,13 +82,14 @@ class Snapshot:
 
     def to_vtu(self) -> bytes:
         """Return the content of a ParaView file."""
+        names = [quoteattr(name) for name in self.fields]  # VTK does not escape them, so they go in afterwards
+        numbered = replace(self, fields={str(i): values for i, values in enumerate(self.fields.values())})
         writer = vtkXMLUnstructuredGridWriter()
-        writer.SetInputData(self._to_vtk())
+        writer.SetInputData(numbered._to_vtk())
         writer.SetCompressionLevel(1)
         writer.WriteToOutputStringOn()
         writer.Write()
-        text = writer.GetOutputString()
-        return text if isinstance(text, bytes) else text.encode()
+        return re.sub(r'Name="(\d+)"', lambda match: f"Name={names[int(match[1])]}", writer.GetOutputString()).encode()
 
     def cut(self, axis: int, position: float) -> "Snapshot":
         """Return the slice of a 3D mesh on which a coordinate has the given value, as a 2D mesh."""
