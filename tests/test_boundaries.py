@@ -120,3 +120,13 @@ def test_callables_of_time_may_return_ufl():
     )
     with pytest.raises(ValueError, match="mixes UFL with a Python function"):
         diffusing(interval(), 1, 0, 0.1, [Dirichlet("c", lambda t: x * math.cos(t), on=2)])
+
+
+@everywhere
+@pytest.mark.parametrize("dt", [1e9, 1e14, 1e22])
+def test_a_very_long_step_levels_a_jump(dt):
+    (x,) = fd.SpatialCoordinate(interval(12))
+    for bc, level in ((Flux("c", 1 / dt, on=1), 1.375), (Robin("c", 1, 2, on=1), 2), (Dirichlet("c", 3, on=2), 3)):
+        stepper = finished(diffusing(interval(12), 1, fd.conditional(x < 0.4, 1, 0), dt, [bc]), dt)
+        assert stepper.extremes()["c"] == pytest.approx((level, level), rel=1e-8)
+        assert stepper.crossed()[bc] == pytest.approx(levels(stepper) - 0.375, rel=1e-12)

@@ -13,6 +13,8 @@ from .operator import Operator, multiply
 from .repair import repair
 from .walls import Walls
 
+_LONG = 1e8  # dt times A
+
 
 class ExactStep:
     """Solve ``dc/dt = -A c`` plus boundary terms. With ``strict``, positive values stay above zero."""
@@ -67,17 +69,23 @@ class ExactStep:
 
         With ``r`` the rate of change at the start and ``s`` the rise of the forcing over the step,
         ``c(dt) = c + dt (phi_1 r + phi_2 s)``, and its time average is ``c + dt (phi_2 r + phi_3 s)``.
+        In a long step that increment would cancel, so the free nodes' values decay by themselves, as ``phi_0 c``.
         """
         operator, space, old = self.operator, self.operator.space, state.values[row]
         change = walls.change(old, t, dt)
-        rate = operator.inverse_mass * (walls.load - walls.load_change / 2) - operator.apply(old)
+        long = dt * operator.bound > _LONG
+        base = old * (operator.inverse_mass == 0) if long else old
+        rate = operator.inverse_mass * (walls.load - walls.load_change / 2) - operator.apply(base)
         rise = operator.inverse_mass * walls.load_change - operator.apply(change)
         actions = [Action(1, dt, rate), Action(2, dt, rate)]
         if space.anywhere(rise != 0):
             actions += [Action(2, dt, rise), Action(3, dt, rise)]
         results = self._exponential.apply(actions)
-        new = old + change + dt * sum(results[0::2])
-        mean = old + change / 2 + dt * sum(results[1::2])
+        new = base + change + dt * sum(results[0::2])
+        mean = base + change / 2 + dt * sum(results[1::2])
+        if long:
+            decayed, average = self._exponential.apply([Action(order, dt, old - base) for order in (0, 1)])
+            new, mean = new + decayed, mean + average
 
         drained = (walls.load < 0) & (new < -1e-9 * global_max(space.comm, old.max(initial=0)))
         if space.anywhere(drained):

@@ -137,7 +137,8 @@ class Walls:
         # The shares are right to the exponential's tolerance. Make them add up to the exact total.
         if free := [*self._held, *self._robin]:
             weights = abs(crossed[free]) + 1e-300
-            crossed[free] += (total - crossed.sum()) * (weights / weights.sum())
+            for _ in range(2):  # the second round removes the rounding of a large correction
+                crossed[free] += (total - crossed.sum()) * (weights / weights.sum())
         state.crossed += crossed
 
     def _by_holder(self, state: State, amounts: Array) -> Array:
