@@ -54,8 +54,6 @@ class StrangStepper:
     ----------
     t, dt
         The time, and the next step. Both may be changed between steps.
-    adaptive
-        Whether the stepper chooses its own steps.
     concentrations
         A degree-1 Function for each species, by name. They may be changed between steps.
     statistics
@@ -82,7 +80,6 @@ class StrangStepper:
             raise ValueError(f"The scheme must be 'robust' or 'paper', not {scheme!r}.{suggestion(scheme, SCHEMES)}")
         self.problem, self.scheme, self.statistics = problem, scheme, Statistics()
         self.t, self.dt = number("The time t", problem.start if t is None else t), dt
-        self.adaptive = tolerance is not None
         self._control: FixedSteps | AdaptiveSteps = FixedSteps()
         if tolerance is not None:
             self._control = AdaptiveSteps(problem, self.statistics, tolerance, absolute_tolerance, max_dt)
@@ -182,6 +179,11 @@ class StrangStepper:
         The tolerance is a share of the largest value that the species has had.
         """
         return self._last_step is not None and is_steady(self.problem, self._last_step, tolerance, horizon)
+
+    @property
+    def adaptive(self) -> bool:
+        """Whether the stepper chooses its own steps."""
+        return isinstance(self._control, AdaptiveSteps)
 
     @property
     def state(self) -> State:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 import numpy as np
+from firedrake.petsc import PETSc
 
 from ..coefficient import Coefficient
 from ..problem import Problem
@@ -41,17 +42,16 @@ class LinearDiffusion:
         self.rows, self._walls = [row], walls
         self._space, self._settings, self._strict = problem.space, settings, strict
         self._diffusivity, concentration = problem.diffusivity[problem.species[row]]
-        if concentration is not None:  # another stepper may have left its values there
-            concentration.dat.data_wo[:] = problem.initial[row]
         self._stiffness = Stiffness(self._diffusivity, concentration)
         self._stamp = self._diffusivity.at(float(problem.time))
-        self._build(changing=concentration is not None)
+        # Another stepper may have left its own values in the concentration.
+        self._build(self._stiffness.assemble(problem.initial[row]), changing=concentration is not None)
 
-    def _build(self, *, changing: bool) -> None:
+    def _build(self, stiffness: PETSc.Mat, *, changing: bool) -> None:
         walls, self._changing = self._walls, changing
         self._operator = Operator(
             self._space,
-            self._stiffness.assemble(),
+            stiffness,
             self._settings.statistics,
             transfer=walls.transfer if walls else None,
             fixed=walls.fixed if walls else None,
@@ -74,8 +74,9 @@ class LinearDiffusion:
         robin_changed = transfer is not None and self._space.anywhere(np.asarray(transfer != self._operator.transfer))
         if stamp != self._stamp or robin_changed:
             self._stamp = (None,)  # stays invalid if the assembly fails
+            stiffness = self._stiffness.assemble()
             if self._changing:
-                self._operator.update(self._stiffness.assemble(), transfer)
+                self._operator.update(stiffness, transfer)
             else:
-                self._build(changing=True)
+                self._build(stiffness, changing=True)
             self._stamp = stamp
