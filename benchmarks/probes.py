@@ -14,10 +14,11 @@ import numpy as np
 from measure import forget_peak, megabytes
 from problems import CASES, Case, load_mesh, problem
 
-from fe_rdsplit import Problem, Reaction, ReactionNetwork, StrangStepper, parallel
+from fe_rdsplit import Problem, Reaction, ReactionNetwork, StrangStepper
+from fe_rdsplit.discrete.state import Statistics
 from fe_rdsplit.reaction.stage import ReactionStage
-from fe_rdsplit.reaction.tables import generate
-from fe_rdsplit.state import Statistics
+from fe_rdsplit.support import parallel
+from fe_rdsplit.terms.tables import generate
 
 DT = 0.02  # about the step that meets the target error on (a) and (b)
 

@@ -3,6 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from .support.version import __version__ as __version__
+
 if TYPE_CHECKING:
     from .boundary import Dirichlet, Flux, Robin
     from .errors import StepError
@@ -15,8 +17,6 @@ if TYPE_CHECKING:
     from .simulation import simulate
     from .stepper import StrangStepper
     from .tags import name_tags
-
-__version__ = "0.1.0"
 
 # Each name loads on first use, so that `fe-rdsplit --help` does not wait for Firedrake.
 _HOMES = {

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from contextlib import redirect_stderr, redirect_stdout
 from io import StringIO, TextIOWrapper
 
-from . import __version__
+from .support.version import __version__
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -114,7 +114,9 @@ def _start_firedrake(options: argparse.Namespace) -> None:
 
 def _run(options: argparse.Namespace, speaks: bool) -> None:
     _start_firedrake(options)
-    from . import Progress, read_model, simulate
+    from .io.model import read_model
+    from .progress import Progress
+    from .simulation import simulate
 
     model = read_model(options.model)
     stepper, end = model.stepper, model.end if options.end is None else options.end
@@ -141,9 +143,9 @@ def _run(options: argparse.Namespace, speaks: bool) -> None:
 
 def _check(options: argparse.Namespace, speaks: bool) -> None:
     _start_firedrake(options)
-    from .io.history import History
     from .io.model import read_model
-    from .report import report
+    from .io.output.history import History
+    from .io.output.report import report
 
     model = read_model(options.model)
     History(model.stepper, model.probes)  # checks the probes

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from sympy import ZZ
 from sympy.polys.matrices import DomainMatrix
 
-from .equation import format_sum, parse_equation
+from .chemistry.equation import format_sum, parse_equation
 
 MAX_SPECIES = 500
 MAX_REACTIONS = 2000

@@ -13,10 +13,10 @@ from matplotlib.figure import Figure
 from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
 from PIL import Image
 
-from .checks import suggestion
 from .io.files import PathLike
-from .io.folder import Folder
-from .io.snapshot import Array, Snapshot
+from .io.output.folder import Folder
+from .io.output.snapshot import Array, Snapshot
+from .support.checks import suggestion
 
 if TYPE_CHECKING:
     from .stepper import StrangStepper
@@ -36,7 +36,7 @@ _PANELS = {
 
 def snapshot(stepper: "StrangStepper") -> Snapshot | None:
     """Collect a stepper's fields for drawing. All ranks call it; rank 0 gets them, and the others None."""
-    from .io.gather import Gatherer  # plots of a folder need no Firedrake
+    from .io.output.gather import Gatherer  # plots of a folder need no Firedrake
 
     gatherer = Gatherer(stepper.problem.space)
     whole = gatherer.gather(stepper.state.values)

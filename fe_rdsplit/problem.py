@@ -8,12 +8,12 @@ import numpy as np
 
 from . import tags
 from .boundary import BoundaryCondition, Dirichlet, Flux, Robin
-from .checks import suggestion
-from .coefficient import Coefficient, by_region, is_function, to_ufl
-from .diffusion.forms import Stiffness
+from .discrete.coefficient import Coefficient, by_region, is_function, to_ufl
+from .discrete.forms import Stiffness
+from .discrete.space import Space
 from .network import ReactionNetwork
-from .parallel import Array
-from .space import Space
+from .support.checks import suggestion
+from .support.parallel import Array
 
 
 class Diffusivity(NamedTuple):

@@ -12,17 +12,17 @@ from datetime import UTC, datetime
 from importlib.metadata import version
 from typing import Any
 
-from . import __version__
-from .checks import number, optional_positive
-from .control import output_times
 from .errors import StepError
-from .io.checkpoint import Checkpoint
 from .io.files import PathLike
-from .io.folder import Folder
-from .io.gather import Gatherer
-from .io.history import History
-from .parallel import global_max, on_root
+from .io.output.checkpoint import Checkpoint
+from .io.output.folder import Folder
+from .io.output.gather import Gatherer
+from .io.output.history import History
 from .stepper import Observer, StrangStepper
+from .stepping.control import output_times
+from .support.checks import number, optional_positive
+from .support.parallel import global_max, on_root
+from .support.version import __version__
 
 _CHECKPOINT_INTERVAL = 300.0  # seconds
 

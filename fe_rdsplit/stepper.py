@@ -7,19 +7,19 @@ from typing import Any
 import numpy as np
 from firedrake.petsc import PETSc
 
-from . import diagnostics
 from .boundary import BoundaryCondition
-from .checks import number, optional_positive, suggestion, within
-from .concentrations import Concentrations
-from .control import AdaptiveSteps, FixedSteps, Step, is_steady, output_times
-from .diffusion.newton import Settings
+from .chemistry.equation import format_sum
 from .diffusion.stage import DiffusionStage
-from .equation import format_sum
+from .discrete import diagnostics
+from .discrete.state import State, Statistics
 from .errors import StepError
-from .parallel import Array
+from .operators.newton import Settings
 from .problem import Problem
 from .reaction.stage import ReactionStage
-from .state import State, Statistics
+from .stepping.concentrations import Concentrations
+from .stepping.control import AdaptiveSteps, FixedSteps, Step, is_steady, output_times
+from .support.checks import number, optional_positive, suggestion, within
+from .support.parallel import Array
 
 SCHEMES = ("robust", "paper")
 Observer = Callable[["StrangStepper"], object]

@@ -7,7 +7,7 @@ from weakref import WeakKeyDictionary
 
 from firedrake import MeshGeometry
 
-from .checks import suggestion
+from .support.checks import suggestion
 
 Kind = Literal["boundary", "region"]
 Tags = int | str | Iterable[int | str]

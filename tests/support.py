@@ -15,8 +15,8 @@ from mpi4py import MPI
 from scipy.integrate import solve_ivp
 
 from fe_rdsplit import Problem, Reaction, ReactionNetwork, StrangStepper, read_mesh
-from fe_rdsplit.io.gather import Gatherer
-from fe_rdsplit.parallel import on_root
+from fe_rdsplit.io.output.gather import Gatherer
+from fe_rdsplit.support.parallel import on_root
 
 ROOT = Path(__file__).parent.parent
 WORLD = MPI.COMM_WORLD

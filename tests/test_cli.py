@@ -10,7 +10,7 @@ import pytest
 from support import ROOT, command, launch
 
 from fe_rdsplit import cli
-from fe_rdsplit.io.folder import Folder
+from fe_rdsplit.io.output.folder import Folder
 
 MODEL = """
 mesh = { shape = "rectangle", cells = 8 }

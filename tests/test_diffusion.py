@@ -24,8 +24,9 @@ from support import (
     whole,
 )
 
-from fe_rdsplit import Dirichlet, Problem, StepError, StrangStepper, native, read_mesh
-from fe_rdsplit.diffusion import newton
+from fe_rdsplit import Dirichlet, Problem, StepError, StrangStepper, read_mesh
+from fe_rdsplit.operators import newton
+from fe_rdsplit.support import native
 
 BALL = 'SetFactory("OpenCASCADE"); Sphere(1) = {0, 0, 0, 0.7};'
 

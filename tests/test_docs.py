@@ -8,7 +8,7 @@ import sys
 import pytest
 from support import ROOT, outside_mpi
 
-from fe_rdsplit.io.folder import Folder
+from fe_rdsplit.io.output.folder import Folder
 
 
 def blocks(page, language):

@@ -7,7 +7,7 @@ import pytest
 from support import ROOT, WORLD, diffusing, everywhere, finished, levels, project_mesh, write_gmsh
 
 from fe_rdsplit import Flux, name_tags, read_mesh
-from fe_rdsplit.parallel import on_root
+from fe_rdsplit.support.parallel import on_root
 from fe_rdsplit.tags import describe, resolve
 
 # Two unit squares side by side. The left one, and its left side, are each in two groups.

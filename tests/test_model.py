@@ -9,8 +9,8 @@ from support import WORLD, everywhere, finished, levels, network, whole
 from test_sbml import document
 
 from fe_rdsplit import Dirichlet, Flux, Problem, Robin, StrangStepper, read_model
-from fe_rdsplit.io.expression import Parsed, parse
-from fe_rdsplit.parallel import on_root
+from fe_rdsplit.io.model.expression import Parsed, parse
+from fe_rdsplit.support.parallel import on_root
 
 MODEL = """
 [parameters]

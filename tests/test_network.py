@@ -9,7 +9,7 @@ from scipy.linalg import null_space
 from support import network
 
 from fe_rdsplit import NoFreeEnergyError, Reaction, ReactionNetwork
-from fe_rdsplit.equation import parse_equation
+from fe_rdsplit.chemistry.equation import parse_equation
 
 
 @pytest.mark.parametrize(

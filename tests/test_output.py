@@ -13,8 +13,8 @@ from PIL import Image
 from support import WORLD, diffusing, everywhere, network, project_mesh, whole
 
 from fe_rdsplit import Problem, Robin, StepError, StrangStepper, plot, simulate
-from fe_rdsplit.io.folder import Folder
-from fe_rdsplit.parallel import on_root
+from fe_rdsplit.io.output.folder import Folder
+from fe_rdsplit.support.parallel import on_root
 
 
 def make(kf=1.0, cells=6, comm=WORLD, **options):

@@ -8,8 +8,8 @@ import pytest
 from support import everywhere, finished, interval, kinetics, levels, mixed, network, order
 
 from fe_rdsplit import NoFreeEnergyError, Problem, StepError, StrangStepper
+from fe_rdsplit.discrete.state import Statistics
 from fe_rdsplit.reaction.stage import ReactionStage
-from fe_rdsplit.state import Statistics
 
 ROBERTSON = network(("A -> B", 0.04), ("2 B -> B + C", 3e7), ("B + C -> A + C", 1e4))
 ENZYME = {"E": 0.5, "S": 1, "ES": 0, "P": 0}

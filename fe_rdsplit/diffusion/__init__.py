@@ -1,1 +1,1 @@
-"""The diffusion stage: UFL forms, the exponential step and the SNES steps."""
+"""The diffusion stage of the split step: exact in time, or the paper's scheme by SNES."""

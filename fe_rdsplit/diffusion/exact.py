@@ -4,14 +4,14 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ..diagnostics import entropy
-from ..parallel import Array, global_max
-from ..state import State
-from .exponential import Action, Exponential
-from .newton import Settings, SolveError
-from .operator import Operator, multiply
-from .repair import repair
-from .walls import Walls
+from ..discrete.diagnostics import entropy
+from ..discrete.state import State
+from ..operators.exponential import Action, Exponential
+from ..operators.newton import Settings, SolveError
+from ..operators.operator import Operator, multiply
+from ..operators.repair import repair
+from ..support.parallel import Array, global_max
+from ..terms.walls import Walls
 
 _LONG = 1e8  # dt times A
 

@@ -5,14 +5,14 @@ from collections.abc import Mapping
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ..coefficient import Coefficient
+from ..discrete.coefficient import Coefficient
+from ..discrete.forms import Stiffness
+from ..discrete.state import State
+from ..operators.newton import Settings
+from ..operators.operator import Operator
 from ..problem import Problem
-from ..state import State
+from ..terms.walls import Walls
 from .exact import ExactStep
-from .forms import Stiffness
-from .newton import Settings
-from .operator import Operator
-from .walls import Walls
 
 
 class UniformDiffusion:

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from ..parallel import Array, global_max
+from ..discrete.state import State
+from ..operators.newton import Settings, SolveError
+from ..operators.resolvent import Resolvent
 from ..problem import Problem
-from ..state import State
+from ..support.parallel import Array, global_max
+from ..terms.walls import Walls
 from .linear import LinearDiffusion
-from .newton import Settings, SolveError
-from .resolvent import Resolvent
-from .walls import Walls
 
 
 class NonlinearDiffusion(LinearDiffusion):

@@ -3,14 +3,14 @@
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ..diagnostics import entropy
-from ..parallel import Array, global_max
+from ..discrete.diagnostics import entropy
+from ..discrete.forms import Stiffness
+from ..discrete.state import State
+from ..operators.newton import Newton, Settings, SolveError, strong_preconditioner
+from ..operators.operator import multiply
 from ..problem import Problem
-from ..state import State
-from .forms import Stiffness
-from .newton import Newton, Settings, SolveError, strong_preconditioner
+from ..support.parallel import Array, global_max
 from .nonlinear import NonlinearDiffusion
-from .operator import multiply
 
 
 class PaperDiffusion(NonlinearDiffusion):

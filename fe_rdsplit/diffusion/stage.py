@@ -2,14 +2,14 @@
 
 from firedrake.petsc import PETSc
 
+from ..discrete.state import State
 from ..errors import StepError
+from ..operators.newton import Settings, SolveError
 from ..problem import Problem
-from ..state import State
+from ..terms.walls import Walls
 from .linear import LinearDiffusion, UniformDiffusion
-from .newton import Settings, SolveError
 from .nonlinear import NonlinearDiffusion
 from .paper import PaperDiffusion
-from .walls import Walls
 
 
 class DiffusionStage:

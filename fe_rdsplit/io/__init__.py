@@ -1,1 +1,1 @@
-"""Meshes, SBML, model files, output and checkpoints."""
+"""Files in and out, with a folder for each kind."""

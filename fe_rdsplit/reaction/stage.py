@@ -5,18 +5,18 @@ from collections.abc import Sequence
 import numpy as np
 from firedrake.petsc import PETSc
 
+from ..discrete.state import State, Statistics
 from ..errors import StepError
-from ..native import DOUBLE, INTEGER, POINTER, Library
 from ..network import NoFreeEnergyError
-from ..parallel import global_sum
 from ..problem import Problem
-from ..state import State, Statistics
-from .rates import RateConstants
-from .tables import generate
+from ..support.native import DOUBLE, INTEGER, POINTER, Library
+from ..support.parallel import global_sum
+from ..terms.rates import RateConstants
+from ..terms.tables import generate
 
 _SOURCES = {
-    "robust": ["reaction/network.h", "lanes.h", "reaction/stiff.c", "reaction/robust.c"],
-    "paper": ["reaction/network.h", "reaction/paper.c"],
+    "robust": ["terms/network.h", "support/lanes.h", "reaction/stiff.c", "reaction/robust.c"],
+    "paper": ["terms/network.h", "reaction/paper.c"],
 }
 _REASONS = [  # by the enum in network.h
     "Newton's method finds no solution, as happens when it blows up or a rate is extreme. Check the rate constants",

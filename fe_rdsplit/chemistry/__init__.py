@@ -1,0 +1,1 @@
+"""Chemistry without a mesh."""

@@ -1,0 +1,1 @@
+"""The discretisation in space: weights, coefficients, forms, the state and its diagnostics."""

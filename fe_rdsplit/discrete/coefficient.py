@@ -1,0 +1,200 @@
+"""The user's rates, diffusivities, initial and boundary values, as UFL that knows when it has changed."""
+
+import math
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from numbers import Real
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl.algorithms import extract_coefficients
+from ufl.algorithms.analysis import extract_type
+from ufl.classes import Conditional, Expr, GeometricQuantity, SpatialCoordinate
+from ufl.domain import extract_domains
+
+from .. import tags
+from ..support.parallel import Array, global_max, global_sum
+from .space import Space
+
+
+class Coefficient:
+    """A value that may vary in space and time.
+
+    Parameters
+    ----------
+    label
+        What to call it in a message, such as ``"initial value of U"``.
+    value
+        A number, a UFL expression, a dictionary of these by region, or a callable of time.
+    time
+        The Constant that stands for time in expressions.
+    signed
+        Whether negative values are allowed.
+    tensor
+        Whether a square matrix is allowed.
+
+    Attributes
+    ----------
+    uniform
+        Whether it is one number for the whole mesh.
+    rough
+        Whether it may jump between cells, so that it has no value at a node.
+    """
+
+    def __init__(
+        self, label: str, value: Any, space: Space, time: Any, *, signed: bool = False, tensor: bool = False
+    ) -> None:
+        self.label, self.space, self.signed, self.time = label, space, signed, time
+        self._of_time: Callable[[float], Any] | None = None
+        if is_function(value):
+            value = self._follow(value)
+        self._number = float(value) if is_number(value) else None
+        if isinstance(value, Mapping):
+            value = by_region(label, value, space)
+        self.expression = fd.Constant(float(value)) if is_number(value) else to_ufl(label, value)
+
+        shape, dimension = self.expression.ufl_shape, space.mesh.geometric_dimension
+        if shape and not (tensor and shape == (dimension, dimension)):
+            allowed = f"a scalar or a {dimension} x {dimension} tensor" if tensor else "a scalar"
+            raise ValueError(f"The {label} must be {allowed}, but has the shape {shape}.")
+        domains = extract_domains(self.expression)
+        if any(domain is not space.mesh for domain in domains):
+            raise ValueError(f"The {label} belongs to another mesh. Interpolate it onto this one first.")
+
+        self._constants = list(extract_type(self.expression, fd.Constant))
+        self._functions = extract_coefficients(self.expression)
+        self.timed = bool(self._of_time) or any(constant is time for constant in self._constants)
+        self.uniform = not domains and not shape
+        self.rough = is_rough(self.expression)
+        self.always_zero = self._number == 0
+        if self.uniform:
+            self.number()
+
+    def _follow(self, function: Callable[[Any], Any]) -> Any:
+        """Return UFL for a callable of time, which may give numbers or UFL."""
+        now = float(self.time)
+        with suppress(TypeError, ValueError, AttributeError):  # it may take UFL only
+            if is_number(first := function(now)):
+                self._of_time = function
+                return fd.Constant(first)
+        try:
+            self.time.assign(1.2345 * now + 0.6789)
+            elsewhen = function(self.time)
+            self.time.assign(now)
+            if repr(elsewhen) == repr(function(self.time)):
+                return elsewhen
+            cause = "mixes UFL with a Python function of t, such as math.sin(t)"
+        except (TypeError, ValueError, AttributeError, IndexError) as error:
+            cause = f"must be a callable of the time t, but calling it gave: {str(error).rstrip('.')}"
+        finally:
+            self.time.assign(now)
+        raise ValueError(f"The {self.label} {cause}. Return a number, or use Firedrake's sin and conditional only.")
+
+    def at(self, t: float) -> tuple:
+        """Move to time ``t``. Return a stamp that differs whenever the value may have changed."""
+        if self._number is not None:
+            return ()
+        if self._of_time:
+            if not is_number(value := self._of_time(t)):
+                raise ValueError(f"The {self.label} must be a number at every time, but is {value!r} at t = {t:.6g}.")
+            self.expression.assign(value)
+        elif self.timed:
+            self.time.assign(t)
+        stamp = [constant.values().tobytes() for constant in self._constants]
+        if self._functions:
+            stamp += global_sum(self.space.comm, [f.dat.dat_version for f in self._functions]).tolist()
+        return tuple(stamp)
+
+    def number(self) -> float:
+        """Return the present value of a uniform coefficient, checked."""
+        try:
+            value = float(self.expression) if self._number is None else self._number
+        except (ArithmeticError, TypeError, ValueError):
+            value = math.nan
+        if not math.isfinite(value) or (value < 0 and not self.signed):
+            when = f" at t = {float(self.time):.6g}" if self.timed and not self._of_time else ""
+            raise ValueError(
+                f"The {self.label} must be finite{'' if self.signed else ' and non-negative'}, "
+                f"but is {value:.6g}{when}."
+            )
+        return value
+
+    def nodal(self, *, pointwise: bool = False, where: Any = True) -> Array:
+        """Return the present values at the nodes, checked ``where`` they are needed.
+
+        A rough coefficient is averaged around each node, which keeps its integral. With ``pointwise``,
+        a condition on the coordinates is evaluated at the nodes instead.
+        """
+        if self.uniform:
+            return np.full(self.space.size, self.number())
+        if _is_broken(self.expression) if pointwise else self.rough:
+            values = self.space.average(self.expression)
+        else:
+            values = self.space.interpolate(self.expression)
+        values = np.where(where, values, 0.0)
+        self.space.require(self.label, values, signed=self.signed)
+        return values
+
+
+def is_number(value: Any) -> bool:
+    """Whether ``value`` is a real number of Python or NumPy."""
+    if isinstance(value, np.ndarray):
+        return value.shape == () and value.dtype.kind in "fiu"
+    return isinstance(value, Real) and not isinstance(value, bool)
+
+
+def is_function(value: Any) -> bool:
+    """Whether ``value`` is a Python callable. UFL expressions can be called too, and are none."""
+    return callable(value) and not isinstance(value, Expr)
+
+
+def is_rough(expression: Expr) -> bool:
+    """Whether an expression may jump from one place to the next."""
+    conditions = (c.ufl_operands[0] for c in extract_type(expression, Conditional))
+    return _is_broken(expression) or any(extract_domains(condition) for condition in conditions)
+
+
+def _is_broken(expression: Expr) -> bool:
+    """Whether an expression holds data that belong to cells."""
+    geometry = extract_type(expression, GeometricQuantity)
+    return any(not isinstance(quantity, SpatialCoordinate) for quantity in geometry) or any(
+        f.ufl_element() not in ufl.H1 for f in extract_coefficients(expression)
+    )
+
+
+def to_ufl(label: str, value: Any) -> Expr:
+    """Convert a number, an expression or a matrix of these."""
+    if isinstance(value, Expr):
+        return value
+    if is_number(value) and math.isfinite(value):
+        return ufl.as_ufl(float(value))
+    if isinstance(value, list | tuple | np.ndarray) and not is_number(value):
+        rows = [to_ufl(label, row) for row in value]
+        if len({row.ufl_shape for row in rows}) == 1:
+            return ufl.as_tensor(rows)
+    raise ValueError(f"The {label} must be a finite number, a UFL expression or a Function, not {value!r}.")
+
+
+def by_region(label: str, values: Mapping[Any, Any], space: Space, *, whole: bool = False) -> Expr:
+    """Join values by region tag into one expression. It is zero elsewhere, unless they must cover all."""
+    mesh, cells = space.mesh, fd.FunctionSpace(space.mesh, "DG", 0)
+    parts = {tag: to_ufl(f"{label} in the region {tag!r}", value) for tag, value in values.items()}
+    unit = ufl.Identity(mesh.geometric_dimension) if any(p.ufl_shape for p in parts.values()) else ufl.as_ufl(1)
+    result, count = 0 * unit, np.zeros(cells.dof_dset.size)
+    for tag, part in parts.items():
+        if is_number(values[tag]) and values[tag] < 0:
+            raise ValueError(f"The {label} must be non-negative, but is {values[tag]} in the region {tag!r}.")
+        volumes = space.assemble(fd.TestFunction(cells) * fd.dx(tags.resolve(mesh, "region", tag)))
+        inside = fd.Function(cells)
+        inside.dat.data_wo[:] = volumes > 0
+        count += volumes > 0
+        result += ufl.conditional(inside > 0.5, part if part.ufl_shape else part * unit, 0 * unit)
+    overlap, gap = global_max(space.comm, [(count > 1).any(), (count < 1).any()])
+    if overlap or (whole and gap):
+        raise ValueError(
+            f"The regions {list(values)} of the {label} {'overlap' if overlap else 'leave cells out'}. "
+            f"Give each cell one value. The mesh's regions are: {tags.describe(mesh, 'region')}."
+        )
+    return result

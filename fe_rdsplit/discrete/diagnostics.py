@@ -1,0 +1,47 @@
+"""Energy, totals and extremes of nodal values. Each is collective, and gives all ranks the same result."""
+
+import numpy as np
+
+from ..support.parallel import Array, global_max, global_sum
+from .space import Space
+
+_SMALLEST = np.finfo(float).tiny  # makes 0 ln 0 come out as 0
+
+
+def totals(space: Space, values: Array) -> Array:
+    """Return the integral of each row."""
+    return global_sum(space.comm, values @ space.mass)
+
+
+def extremes(space: Space, values: Array) -> tuple[Array, Array]:
+    """Return the lowest and the highest value of each row."""
+    low, high = global_max(space.comm, [-values.min(axis=1, initial=np.inf), values.max(axis=1, initial=-np.inf)])
+    return -low, high
+
+
+def sizes(space: Space, values: Array) -> Array:
+    """Return the largest magnitude in each row."""
+    return global_max(space.comm, abs(values).max(axis=1, initial=0))
+
+
+def free_energy(space: Space, values: Array, internal_energies: Array) -> float:
+    """Return the integral of ``sum_i c_i (ln c_i - 1 + U_i)``."""
+    density = values * (np.log(np.maximum(values, _SMALLEST)) - 1 + internal_energies[:, None])
+    return float(totals(space, density).sum())
+
+
+def entropy(space: Space, old: Array, new: Array) -> tuple[Array, float]:
+    """Return the integrals of ``c (ln(c / mean) - 1)`` for two states of equal mass, and that mass.
+
+    They differ as the free energy does, and their rounding does not depend on the unit of ``c``.
+    """
+    mass = float(totals(space, old))
+    scale = space.volume / mass if mass > 1e-290 * space.volume else 1.0
+    parts = []
+    for c in (old, new):
+        density = np.maximum(c * scale, _SMALLEST)
+        np.log(density, out=density)
+        density -= 1
+        density *= c
+        parts.append(space.mass @ density)
+    return global_sum(space.comm, parts), mass

@@ -1,0 +1,128 @@
+"""The degree-1 space on a mesh, with the one set of weights that scheme and diagnostics share."""
+
+import zlib
+from functools import cached_property
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from numpy.typing import NDArray
+
+from ..support.parallel import Array, global_sum
+
+# The vertex rule. On a grid of squares it turns the stiffness matrix into the five-point stencil.
+VERTICES = {"scheme": "KMV", "degree": 1}
+
+
+class Space:
+    """Nodal values as NumPy arrays over the nodes that this rank owns.
+
+    Attributes
+    ----------
+    V
+        The Firedrake function space.
+    mass
+        The lumped mass, the integral of each basis function. ``mass @ c`` is the exact integral of ``c``.
+    """
+
+    def __init__(self, mesh: fd.MeshGeometry) -> None:
+        if not isinstance(mesh, fd.MeshGeometry):
+            raise ValueError(f"Expected a Firedrake mesh, not {mesh!r}. Open a file with read_mesh(path).")
+        if mesh.extruded:
+            raise ValueError("Extruded meshes are not supported. Use hexahedra or tetrahedra.")
+        check_cells(mesh)
+        self.mesh, self.comm = mesh, mesh.comm
+        self.V = fd.FunctionSpace(mesh, "CG", 1)
+        self.test = fd.TestFunction(self.V)
+        self.mass = self.assemble(self.test * fd.dx(degree=3))
+        self.size, self._seen = len(self.mass), self._coordinates()
+        self.volume = float(global_sum(self.comm, self.mass.sum()))
+
+    def _coordinates(self) -> tuple[int, int]:
+        coordinates = self.mesh.coordinates.dat
+        return coordinates.dat_version, zlib.crc32(coordinates.data_ro.tobytes())
+
+    def moved(self) -> bool:
+        """Whether this rank's part of the mesh has moved, which leaves the weights out of date."""
+        if self.mesh.coordinates.dat.dat_version != self._seen[0]:
+            if (now := self._coordinates())[1] != self._seen[1]:
+                return True
+            self._seen = now
+        return False
+
+    @staticmethod
+    def assemble(form: ufl.Form) -> Array:
+        """Assemble a linear form."""
+        return fd.assemble(form).dat.data_ro.copy()
+
+    def interpolate(self, expression: Any) -> Array:
+        """Evaluate a continuous expression at the nodes."""
+        if self.mesh.coordinates.function_space().finat_element.is_dg():
+            # A node on a periodic seam has several positions, and the mean favours no rank's choice.
+            dx = fd.dx(**VERTICES)
+            return self.assemble(expression * self.test * dx) / self.assemble(self.test * dx)
+        return fd.Function(self.V).interpolate(expression).dat.data_ro.copy()
+
+    def average(self, expression: Any) -> Array:
+        """Average an expression around each node, which keeps its integral."""
+        return self.assemble(expression * self.test * fd.dx(degree=4)) / self.mass
+
+    @cached_property
+    def points(self) -> Array:
+        """The coordinates of the nodes, one row each."""
+        vectors = fd.VectorFunctionSpace(self.mesh, "CG", 1)
+        points = fd.Function(vectors).interpolate(fd.SpatialCoordinate(self.mesh)).dat.data_ro
+        return points.reshape(self.size, self.mesh.geometric_dimension).copy()
+
+    def anywhere(self, flagged: NDArray[np.bool_]) -> bool:
+        """Whether any node on any rank is flagged."""
+        return bool(global_sum(self.comm, flagged.any()))
+
+    def place(self, flagged: NDArray[np.bool_]) -> str:
+        """Name the place of one flagged node, on all ranks."""
+        return _first(self.comm, self.points, flagged, flagged)[1]
+
+    def require(self, label: str, values: Array, *, signed: bool = False) -> None:
+        """Raise a ValueError unless all nodal ``values`` are finite, and non-negative or ``signed``."""
+        invalid = ~(np.isfinite(values) & (signed | (values >= 0)))
+        if self.anywhere(invalid):
+            value, place = _first(self.comm, self.points, invalid, values)
+            raise ValueError(
+                f"The {label} must be finite{'' if signed else ' and non-negative'}, but is {value:.6g} at {place}."
+            )
+
+
+def check_cells(mesh: fd.MeshGeometry) -> None:
+    """Raise a ValueError if a straight cell is flat to rounding error."""
+    dimension, cells = mesh.topological_dimension, mesh.coordinates.cell_node_map().values
+    points = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)
+    flat = [np.empty((0, points.shape[1]))]
+    straight = cells.shape[1] == mesh.ufl_cell().num_vertices
+    for batch in np.array_split(cells, 1 + len(cells) // 10_000) if straight else ():  # to keep memory low
+        corners = np.pad(points[batch], [(0, 0), (0, 0), (0, 3 - points.shape[1])])
+        if mesh.ufl_cell().is_simplex:
+            edges = [corners[:, k + 1] - corners[:, 0] for k in range(dimension)]
+        else:  # the mean edge along each axis
+            edges = [((np.arange(2**dimension) >> k & 1) * 2.0 - 1) @ corners for k in range(dimension)]
+        with np.errstate(invalid="ignore"):
+            a, *others = edges / np.linalg.norm(edges, axis=2).max(axis=0)[:, None]
+        spanned = np.cross(a, others[0]) if others else a
+        volume = abs((spanned * others[1]).sum(axis=1)) if dimension == 3 else np.linalg.norm(spanned, axis=1)
+        flat.append(points[batch[~(volume > 1e-13)]].mean(axis=1))
+    centres = np.vstack(flat)
+    if count := int(global_sum(mesh.comm, len(centres))):
+        everyone = np.ones(len(centres), dtype=bool)
+        raise ValueError(
+            f"The mesh has {count} cell{'s' * (count > 1)} of zero volume, one at "
+            f"{_first(mesh.comm, centres, everyone, everyone)[1]}. Remove it, or make the mesh again."
+        )
+
+
+def _first(comm: Any, points: Array, flagged: NDArray[np.bool_], values: NDArray) -> tuple[float, str]:
+    """Pick the flagged point with the lowest coordinates, which does not depend on the partition."""
+    nodes = np.flatnonzero(flagged)
+    nodes = nodes[np.lexsort(points[nodes].T[::-1])[:1]]
+    candidates = comm.allgather([(points[i].tolist(), float(values[i])) for i in nodes])
+    point, value = min(candidate for own in candidates for candidate in own)
+    return value, f"x = ({', '.join(f'{x:.6g}' for x in point)})"

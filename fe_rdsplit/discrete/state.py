@@ -1,0 +1,44 @@
+"""What a step changes, and what it costs."""
+
+from dataclasses import dataclass, replace
+
+from ..support.parallel import Array
+
+
+@dataclass
+class State:
+    """The solution with its accounts. A step works on a copy, so a failed one leaves no trace."""
+
+    values: Array  # one row for each species, over the nodes that this rank owns
+    crossed: Array  # the mass that came in through each boundary condition
+    repaired: Array  # the mass of each species that was moved to fill negative values
+    blended: Array  # the largest share of the monotone result in any step, for each species
+    peak: Array  # the largest value that step control has seen, for each species
+
+    def copy(self) -> "State":
+        return replace(self, **{name: array.copy() for name, array in vars(self).items()})
+
+
+@dataclass
+class Statistics:
+    """The work that a stepper has done, rejected steps included. It is the same on all ranks.
+
+    Attributes
+    ----------
+    steps, rejected_steps
+        Steps taken, and adaptive steps thrown away.
+    reaction_iterations, reaction_halvings
+        Newton iterations and halvings of the step in the reaction stage, summed over the nodes.
+    matrix_products
+        Products with a diffusion matrix. Species that share one count once.
+    snes_iterations, ksp_iterations
+        Iterations of PETSc's nonlinear and linear solvers.
+    """
+
+    steps: int = 0
+    rejected_steps: int = 0
+    reaction_iterations: int = 0
+    reaction_halvings: int = 0
+    matrix_products: int = 0
+    snes_iterations: int = 0
+    ksp_iterations: int = 0

@@ -1,0 +1,5 @@
+"""SBML files."""
+
+from .reader import SBMLModel, read_sbml
+
+__all__ = ["SBMLModel", "read_sbml"]

@@ -1,0 +1,160 @@
+"""The rows of a stiffness matrix in the layout of ``graph.h``, with their halo."""
+
+from functools import cached_property
+
+import numpy as np
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+from numpy.typing import NDArray
+from scipy.sparse import csr_array
+
+from ..support.native import INTEGER, POINTER, Library, addresses, aligned_zeros
+from ..support.parallel import Array
+
+SLICE = 8
+_SMALLEST_LEVEL = 128  # thinner levels are joined
+_WINDOW = 128  # rows are sorted by length within windows: little padding, and neighbours stay near
+
+
+class Graph:
+    """Weights ``w_ij = -K_ij / m_i`` on the edges from this rank's nodes.
+
+    With ``changing``, `fill` may be called more than once, and edges that are zero now keep their place.
+
+    Attributes
+    ----------
+    slot
+        The place of each node in the kernels' order.
+    slots, ghosts
+        The number of places, padding included, and of the ghosts that follow them.
+    halo
+        Copies values from the slots to other ranks' ghosts. None in serial.
+    """
+
+    def __init__(self, comm: MPI.Comm, matrix: PETSc.Mat, *, changing: bool) -> None:
+        self._library = Library(comm, f"#define SLICE {SLICE}", ["operators/graph.h", "operators/graph.c"])
+        self._changing = changing
+        self.first, last = matrix.getOwnershipRange()
+        nodes = last - self.first
+        indptr, indices, data = matrix.getValuesCSR()
+        remote = np.flatnonzero((indices < self.first) | (indices >= last))
+        ghosts, position = np.unique(indices[remote], return_inverse=True)
+        indices -= self.first
+        indices[remote] = nodes + position
+        indptr, indices = indptr.astype(np.int64), indices.astype(np.int32, copy=False)
+
+        border = np.flatnonzero(np.diff(np.searchsorted(remote, indptr)))
+        level = self._assign_slots(*self._order(indptr, indices, border, len(ghosts)), np.diff(indptr))
+        self.ghosts, self.levels = len(ghosts), len(level) - 1
+        self.halo = self._connect(comm, matrix.getOwnershipRanges(), ghosts) if comm.size > 1 else None
+
+        node = (self.in_slots(np.arange(1, nodes + 1)) - 1).astype(np.int32)
+        slot = np.append(self.slot, self.slots + np.arange(self.ghosts)).astype(np.int32)
+        self._link(np.array(addresses(node, slot, indptr, indices, None if changing else data)), level)
+
+    def _link(self, matrix: NDArray, level: NDArray) -> None:
+        """Allocate and link the edges. ``matrix`` is the struct Matrix of ``graph.c``."""
+        slices = self.slots // SLICE
+        self.regular, lengths = np.empty(slices, np.uint8), np.empty(slices, np.int64)
+        measure = self._library.function("measure_slices", POINTER, INTEGER, POINTER, POINTER)
+        measure(matrix.ctypes.data, slices, *addresses(self.regular, lengths))
+        start = np.append(0, SLICE * np.cumsum(lengths))
+        self.weights = aligned_zeros(edges := start[-1], 1)
+        self._source, column, lead = (np.empty(n, np.int32) for n in (edges, edges, edges // SLICE))
+        self._arrays = (level, start, column, lead, self.regular, self.weights)
+        self._struct = np.array([slices, self.ghosts, self.levels, *addresses(*self._arrays), 0], np.int64)
+        self.address = self._struct.ctypes.data  # of the struct Graph
+        self._library.function("link_slots", *[POINTER] * 3)(self.address, *addresses(matrix, self._source))
+
+    def _order(self, indptr: NDArray, indices: NDArray, border: NDArray, ghosts: int) -> tuple[NDArray, NDArray]:
+        """Return the nodes by their distance from the ``border`` of this rank, and those distances."""
+        if len(border):  # walk the border from end to end, as the levels inherit its order
+            shape = (len(indptr) - 1, len(indptr) - 1 + ghosts)
+            rows = csr_array((np.ones(len(indices), bool), indices, indptr), shape=shape)[border]
+            walk = np.arange(len(border))
+            for _ in range(2):
+                among = rows[walk][:, border[walk]]
+                walk = walk[self._breadth_first(among.indptr, among.indices, border[:0])[0][::-1]]
+            border = border[walk]
+        return self._breadth_first(indptr, indices, border)
+
+    def _breadth_first(self, indptr: NDArray, indices: NDArray, seeds: NDArray) -> tuple[NDArray, NDArray]:
+        order, level = np.empty((2, len(indptr) - 1), np.int32)
+        order[: len(seeds)] = seeds
+        pattern = indptr.astype(np.int64, copy=False), indices.astype(np.int32, copy=False)
+        search = self._library.function("order_nodes", INTEGER, POINTER, POINTER, INTEGER, POINTER, POINTER)
+        search(len(order), *addresses(*pattern), len(seeds), *addresses(order, level))
+        return order, level[order]
+
+    def _assign_slots(self, order: NDArray, distance: NDArray, lengths: NDArray) -> NDArray[np.int64]:
+        """Give each node a slot. Return the first slice of each level."""
+        position = np.arange(len(order))
+        joined = np.searchsorted(distance, distance) // _SMALLEST_LEVEL
+        _, first, level, sizes = np.unique(joined, return_index=True, return_inverse=True, return_counts=True)
+        first_slice = np.append(0, np.cumsum(-(-sizes // SLICE))).astype(np.int64)
+        within = position - first[level]
+        self.slot = np.empty(len(order), dtype=np.intp)
+        self.slot[order[np.lexsort((lengths[order], within // _WINDOW, level))]] = SLICE * first_slice[level] + within
+        self.slots = SLICE * int(first_slice[-1])
+        return first_slice
+
+    def _connect(self, comm: MPI.Comm, ranges: NDArray, ghosts: NDArray) -> PETSc.SF:
+        """Return a star forest from slots to ghosts, after asking each ghost's owner for its slot."""
+        owners = np.searchsorted(ranges, ghosts, side="right") - 1
+
+        def forest(roots: int, index: NDArray) -> PETSc.SF:
+            result = PETSc.SF().create(comm)
+            result.setGraph(roots, None, np.column_stack([owners, index]).astype(PETSc.IntType).ravel())
+            return result
+
+        by_node, slots = forest(len(self.slot), ghosts - ranges[owners]), np.empty(len(ghosts), np.intp)
+        by_node.bcastBegin(MPI.INT64_T, self.slot, slots, MPI.REPLACE)
+        by_node.bcastEnd(MPI.INT64_T, self.slot, slots, MPI.REPLACE)
+        return forest(self.slots, slots)
+
+    def in_slots(self, values: NDArray) -> NDArray:
+        """Return nodal values in the kernels' order, with zeros as padding."""
+        result = np.zeros(self.slots, values.dtype)
+        result[self.slot] = values
+        return result
+
+    def fill(self, matrix: PETSc.Mat, inverse_mass: Array, diagonal: Array, leak: Array | None) -> tuple[int, int]:
+        """Take the weights from ``matrix``. Return the count of negative ones, and a checksum of the edges."""
+        found = np.zeros(2, dtype=np.uint64)
+        arrays = (
+            self._source,
+            matrix.getValuesCSR()[2],
+            self.in_slots(inverse_mass),
+            self.in_slots(diagonal),
+        )
+        self._library.function("set_weights", *[POINTER] * 6)(self.address, *addresses(*arrays, found))
+        if not self._changing:
+            del self._source
+        self._leak = None if leak is None else self.in_slots(leak)
+        (self._struct[-1],) = addresses(self._leak)
+        return int(found[0]), int(found[1])
+
+    @cached_property
+    def _buffer(self) -> Array:
+        return np.zeros(self.slots + self.ghosts)
+
+    def with_ghosts(self, values: NDArray) -> Array:
+        """Return nodal values in their slots, followed by those of the ghosts. The array is reused."""
+        self._buffer[self.slot] = values
+        if self.halo is not None:
+            own, ghosts = self._buffer[: self.slots], self._buffer[self.slots :]
+            self.halo.bcastBegin(MPI.DOUBLE, own, ghosts, MPI.REPLACE)
+            self.halo.bcastEnd(MPI.DOUBLE, own, ghosts, MPI.REPLACE)
+        return self._buffer
+
+    def gather(self, values: Array) -> Array:
+        """Return ``sum_j |w_ij| values_j`` at the nodes."""
+        result = np.empty(self.slots)
+        self._library.function("gather", *[POINTER] * 3)(self.address, *addresses(self.with_ghosts(values), result))
+        return result[self.slot]
+
+    def local_pieces(self) -> NDArray[np.int32]:
+        """Label each slot and ghost with the lowest slot that it is connected to on this rank."""
+        labels = np.empty(self.slots + self.ghosts, dtype=np.int32)
+        self._library.function("label_pieces", POINTER, POINTER)(self.address, labels.ctypes.data)
+        return labels

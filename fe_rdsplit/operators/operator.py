@@ -1,0 +1,116 @@
+"""The lumped diffusion operator ``A = M^-1 (K + B)``, and Chebyshev series in it."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from firedrake.petsc import PETSc
+from numpy.typing import NDArray
+
+from ..discrete.space import Space
+from ..discrete.state import Statistics
+from ..support.parallel import Array, global_max
+from .clenshaw import Clenshaw
+from .graph import Graph
+from .pieces import Pieces
+
+
+class Operator:
+    """``A`` on the free nodes. Its rows are zero at the ``fixed`` nodes, where a value is prescribed.
+
+    Parameters
+    ----------
+    stiffness
+        ``K``.
+    transfer
+        The diagonal ``B``, from Robin conditions.
+    changing
+        Whether `update` will be called.
+
+    Attributes
+    ----------
+    diagonal
+        The diagonal of ``M^-1 K``. It is zero at nodes that are fixed or immobile.
+    bound
+        An upper bound of the eigenvalues of ``A``, which are real and non-negative.
+    monotone
+        Whether no edge has a negative weight, so that the exact step is positive.
+    """
+
+    def __init__(
+        self,
+        space: Space,
+        stiffness: PETSc.Mat,
+        statistics: Statistics,
+        *,
+        transfer: Array | None = None,
+        fixed: NDArray[np.bool_] | None = None,
+        changing: bool = False,
+    ) -> None:
+        self.space, self.statistics, self.fixed = space, statistics, fixed
+        self.inverse_mass = 1 / space.mass if fixed is None else ~fixed / space.mass
+        self.graph = Graph(space.comm, stiffness, changing=changing)
+        self._clenshaw = Clenshaw(space.comm, self.graph)
+        self.version, self._power_iterations = 0, 4 if changing else 12
+        self._edges: int | None = None
+        self.update(stiffness, transfer)
+
+    def update(self, stiffness: PETSc.Mat, transfer: Array | None = None) -> None:
+        """Take new values for ``K`` and ``B``."""
+        self.stiffness, self.transfer = stiffness, transfer
+        self.version += 1
+        diagonal = stiffness.getDiagonal()
+        self.diagonal = diagonal.array_r * self.inverse_mass
+        diagonal.destroy()
+        leak = None if transfer is None else transfer * self.inverse_mass
+        self.negative_weights, edges = self.graph.fill(stiffness, self.inverse_mass, self.diagonal, leak)
+        bound = self._bound(self.diagonal if leak is None else self.diagonal + leak)
+        self.bound, negative, rewired = global_max(
+            self.space.comm, [bound, self.negative_weights, edges != self._edges]
+        )
+        self.monotone, self._edges = not negative, edges
+        if rewired:
+            self.pieces = Pieces(self.space, self.graph, self.diagonal > 0)
+
+    def apply(self, u: Array) -> Array:
+        """Return ``A u``."""
+        self.statistics.matrix_products += 1
+        return self._clenshaw.run([np.array([0.0, 1.0])], [u], 0, -2)[0]
+
+    @PETSc.Log.EventDecorator("RDSplitChebyshev")
+    def series(self, coefficients: Sequence[Array], vectors: Sequence[Array]) -> list[Array]:
+        """Return ``sum_k c_k T_k(1 - 2 A / bound) u`` for each pair ``c``, ``u``."""
+        self.statistics.matrix_products += max(2, *map(len, coefficients)) - 1
+        return self._clenshaw.run(coefficients, vectors, 2, 4 / self.bound if self.bound else 0)
+
+    def _bound(self, diagonal: Array) -> float:
+        """Return this rank's part of Collatz and Wielandt's bound, ``max (|A| v) / v``, which holds for any v > 0.
+
+        From v = 1 it is Gershgorin's bound. A few power iterations bring it within a few percent of the truth.
+        """
+        scale = global_max(self.space.comm, diagonal.max(initial=0)) or 1.0
+        v = image = np.ones(self.space.size)
+        for _ in range(self._power_iterations):
+            v = np.maximum(image, 1e-30)
+            image = (diagonal * v + self.graph.gather(v)) / scale
+        return scale * (image / v).max(initial=0)
+
+    def without_negative_weights(self) -> "Operator":
+        """Return the monotone operator nearest to this one. It does not converge, but its step is positive."""
+        indptr, indices, data = self.stiffness.getValuesCSR()
+        rows = np.repeat(np.arange(self.space.size), np.diff(indptr))
+        on_diagonal = indices == rows + self.graph.first
+        data[on_diagonal | (data > 0)] = 0
+        data[on_diagonal] = -np.bincount(rows, data, minlength=self.space.size)
+        matrix = PETSc.Mat().createAIJ(self.stiffness.sizes, csr=(indptr, indices, data), comm=self.space.comm)
+        return Operator(self.space, matrix, self.statistics, changing=True)
+
+
+def multiply(matrix: PETSc.Mat, values: Array) -> Array:
+    """Multiply nodal values by a PETSc matrix."""
+    x, y = matrix.createVecs()
+    x.array_w[:] = values
+    matrix.mult(x, y)
+    result = y.array_r.copy()
+    x.destroy()
+    y.destroy()
+    return result

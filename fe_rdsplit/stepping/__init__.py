@@ -1,0 +1,1 @@
+"""What surrounds a step: its length, the loop over steps, and the Functions that show the result."""

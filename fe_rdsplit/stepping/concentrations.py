@@ -1,0 +1,59 @@
+"""The Functions through which the user sees and changes the solution."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from ..problem import Problem
+from ..support.checks import suggestion
+from ..support.parallel import Array, global_max
+
+
+class Concentrations(Mapping[str, fd.Function]):
+    """A Function for each species. Assigning to an entry sets the values of that same Function."""
+
+    def __init__(self, problem: Problem, *, positive: bool) -> None:
+        self._problem, self._positive = problem, positive
+        self._functions = {name: fd.Function(problem.space.V, name=name) for name in problem.species}
+        self.write(problem.initial)
+
+    def __getitem__(self, name: str) -> fd.Function:
+        if name not in self._functions:
+            raise KeyError(f"There is no species {name!r}.{suggestion(name, self._functions)}")
+        return self._functions[name]
+
+    def __setitem__(self, name: str, value: Any) -> None:
+        values = self._problem.nodal(f"concentration of {name}", value)
+        self[name].dat.data_wo[:] = values
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._functions)
+
+    def __len__(self) -> int:
+        return len(self._functions)
+
+    def write(self, values: Array) -> None:
+        """Set the values of all species."""
+        for function, row in zip(self._functions.values(), values, strict=True):
+            function.dat.data_wo[:] = row
+
+    def read(self) -> Array:
+        """Return a copy of the values of all species, checked, as the user may have changed them."""
+        space = self._problem.space
+        values = np.array([function.dat.data_ro for function in self._functions.values()])
+        low, high = values.min(initial=np.inf), values.max(initial=0)
+        valid = (low > 0 if self._positive else low >= 0) and high < np.inf
+        invalid, moved = global_max(space.comm, [not valid, space.moved()])
+        if moved:
+            raise ValueError("The mesh has moved since the Problem was made. Move it first, or make a new Problem.")
+        if invalid:
+            for name, row in zip(self, values, strict=True):
+                space.require(f"concentration of {name}", row)
+                if self._positive and space.anywhere(row == 0):
+                    raise ValueError(
+                        f"The paper's scheme needs values above zero, but {name} is zero at "
+                        f"{space.place(row == 0)}. Use scheme='robust'."
+                    )
+        return values

@@ -1,0 +1,145 @@
+"""The boundary conditions of one species as nodal data, with the account of what crosses them."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from ..boundary import Dirichlet, Robin
+from ..discrete.coefficient import Coefficient
+from ..discrete.forms import surface_integrals
+from ..discrete.state import State
+from ..problem import Problem
+from ..support.parallel import Array, global_sum
+
+_GAUSS = (0.5 - math.sqrt(3) / 6, 0.5 + math.sqrt(3) / 6)
+
+
+def _in_time(coefficient: Coefficient, evaluate: Callable[[], Array]) -> Callable[[float], Array]:
+    """Return nodal values as a function of time, which evaluates them only when they have changed."""
+    last: list[Any] = [None, None]
+
+    def values(t: float) -> Array:
+        if (stamp := coefficient.at(t)) != last[0]:
+            last[:] = stamp, evaluate()
+        return last[1]
+
+    values(float(coefficient.time))
+    return values
+
+
+class Walls:
+    """The terms that the conditions add to ``M dc/dt = -(K + B) c + b``, and the values that they fix.
+
+    Attributes
+    ----------
+    fixed
+        Where a Dirichlet condition holds, or None.
+    transfer
+        The diagonal ``B`` over the present step, or None.
+    load, load_change
+        The mean of ``b`` over the present step, and its rise from start to end.
+    """
+
+    def __init__(self, problem: Problem, species: str) -> None:
+        self._space, self._row = problem.space, problem.species.index(species)
+        self._holder = np.full(self._space.size, -1)  # the Dirichlet condition that holds at each node
+        self._held: dict[int, Callable[[float], Array]] = {}
+        self._inflows: dict[int, tuple[Array, list[Callable[[float], Array]]]] = {}
+        self._robin: list[int] = []
+        for index, bc in enumerate(problem.bcs):
+            if bc.species == species:
+                add = self._add_dirichlet if isinstance(bc, Dirichlet) else self._add_inflow
+                add(index, problem.boundary_tags[bc], bc.on, problem.boundary_values[bc])
+                self._robin += [index] * isinstance(bc, Robin)
+        self.fixed = self._holder >= 0 if self._held else None
+        self.prepare(float(problem.time), 0)
+
+    def _add_dirichlet(self, index: int, tags: Any, on: Any, values: list[Coefficient]) -> None:
+        nodes = fd.DirichletBC(self._space.V, 0, tags).nodes
+        here = np.isin(np.arange(self._space.size), nodes)
+        if not self._space.anywhere(here):
+            raise ValueError(f"The boundary {on!r} is empty, as the mesh is periodic or closed there.")
+        self._holder[here] = index
+        self._held[index] = _in_time(values[0], lambda: values[0].nodal(pointwise=True, where=here))
+
+    def _add_inflow(self, index: int, tags: Any, on: Any, values: list[Coefficient]) -> None:
+        space, area = self._space, surface_integrals(self._space, tags)
+        each = [area] if isinstance(tags, str) else (surface_integrals(space, tag) for tag in tags)
+        if not all(space.anywhere(part > 0) for part in each):
+            raise ValueError(f"{on!r} is not on the outer boundary, so nothing can flow in through it.")
+
+        def average(value: Coefficient) -> Callable[[float], Array]:
+            def evaluate() -> Array:
+                if value.uniform:
+                    return np.array(value.number())
+                result = surface_integrals(space, tags, value.expression) / np.where(area > 0, area, 1)
+                space.require(value.label, result, signed=value.signed)
+                return result
+
+            return _in_time(value, evaluate)
+
+        self._inflows[index] = area, [average(value) for value in values]
+
+    def prepare(self, t: float, dt: float) -> None:
+        """Evaluate ``B`` and ``b`` for a step, from two Gauss points in time."""
+        self._terms: dict[int, tuple[Array, Any]] = {}
+        self.load, self.load_change = np.zeros((2, self._space.size))
+        for index, (area, (*transfer, value)) in self._inflows.items():
+            weight = area * sum(transfer[0](t + g * dt) for g in _GAUSS) / 2 if transfer else area
+            early, late = (value(t + g * dt) for g in _GAUSS)
+            self._terms[index] = weight * (early + late) / 2, weight if transfer else 0.0
+            self.load += self._terms[index][0]
+            self.load_change += weight * (late - early) * math.sqrt(3)
+        self.transfer: Any = sum(self._terms[index][1] for index in self._robin) if self._robin else None
+
+    @property
+    def prescribed(self) -> bool:
+        """Whether all that crosses is known beforehand."""
+        return not self._held and not self._robin
+
+    def values(self, t: float) -> Array:
+        """Return the Dirichlet values, with zero at the free nodes."""
+        result = np.zeros(self._space.size)
+        for index, values in self._held.items():
+            np.copyto(result, values(t), where=self._holder == index)
+        return result
+
+    def impose(self, state: State, t: float) -> None:
+        """Set the Dirichlet values, and book the mass that this takes."""
+        if self.fixed is not None:
+            c, values = state.values[self._row], self.values(t)
+            state.crossed += global_sum(self._space.comm, self._by_holder(state, self._space.mass * (values - c)))
+            c[self.fixed] = values[self.fixed]
+
+    def change(self, c: Array, t: float, dt: float) -> Array:
+        """Return how much the fixed nodes change during the diffusion step that starts from ``c``.
+
+        The first reaction step has shifted them off the boundary values. Ending with the opposite shift lets
+        the second one arrive at the right values, which keeps second order. The shift is limited so that the
+        end stays non-negative.
+        """
+        if self.fixed is None:
+            return np.zeros_like(c)
+        start, end = self.values(t), self.values(t + dt)
+        return self.fixed * (end - np.clip(c - start, -start, end) - c)
+
+    def book(self, state: State, dt: float, mean: Array, gained: Array, diffused: Array) -> None:
+        """Book a step, given the time average of ``c``, and the mass each node gained and passed on."""
+        inflows = {index: dt * (load - transfer * mean) for index, (load, transfer) in self._terms.items()}
+        crossed = self._by_holder(state, gained + diffused - sum(inflows.values()))
+        for index, inflow in inflows.items():
+            crossed[index] = inflow.sum()
+        *sums, total = global_sum(self._space.comm, [*crossed, gained.sum()])
+        crossed = np.array(sums)
+        # The shares are right to the exponential's tolerance. Make them add up to the exact total.
+        if free := [*self._held, *self._robin]:
+            weights = abs(crossed[free]) + 1e-300
+            for _ in range(2):  # the second round removes the rounding of a large correction
+                crossed[free] += (total - crossed.sum()) * (weights / weights.sum())
+        state.crossed += crossed
+
+    def _by_holder(self, state: State, amounts: Array) -> Array:
+        return np.bincount(self._holder + 1, amounts, minlength=len(state.crossed) + 1)[1:].astype(float)
