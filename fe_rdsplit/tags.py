@@ -7,6 +7,7 @@ from weakref import WeakKeyDictionary
 
 from firedrake import MeshGeometry
 
+from .support import internals
 from .support.checks import suggestion
 
 Kind = Literal["boundary", "region"]
@@ -67,6 +68,6 @@ def describe(mesh: MeshGeometry, kind: Kind) -> str:
 
 
 def _numbers(mesh: MeshGeometry, kind: Kind) -> set[int]:
-    plex, label = mesh.topology_dm, LABELS[kind]
+    plex, label = internals.plex(mesh), LABELS[kind]
     local = plex.getLabelIdIS(label).indices.tolist() if plex.hasLabel(label) else []
     return set().union(*mesh.comm.allgather([tag for tag in local if plex.getStratumSize(label, tag)]))

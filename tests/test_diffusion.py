@@ -58,8 +58,8 @@ def test_narrower_processors_give_the_same(flags, monkeypatch):
     initial = 2 + cos(9 * fd.SpatialCoordinate(mesh)[0])
     diffusivity = {f"c{i}": D for i, D in enumerate([1e-3, 0.1, 0.1, 3, 3, 3, *[60] * 8])}
     problem = Problem(mesh, None, diffusivity, dict.fromkeys(diffusivity, initial))
-    expected, load = finished(StrangStepper(problem, 0.1), 0.1).state.values, native.load
-    monkeypatch.setattr(native, "load", lambda *a, cppargs, **k: load(*a, cppargs=cppargs + flags, **k))
+    expected, load = finished(StrangStepper(problem, 0.1), 0.1).state.values, native.compile_and_load
+    monkeypatch.setattr(native, "compile_and_load", lambda *a, cppargs, **k: load(*a, cppargs=cppargs + flags, **k))
     assert finished(StrangStepper(problem, 0.1), 0.1).state.values == pytest.approx(expected, abs=1e-12)
 
 

@@ -15,6 +15,7 @@ from ufl.classes import Conditional, Expr, GeometricQuantity, SpatialCoordinate
 from ufl.domain import extract_domains
 
 from .. import tags
+from ..support import internals
 from ..support.parallel import Array, global_max, global_sum
 from .space import Space
 
@@ -104,7 +105,7 @@ class Coefficient:
             self.time.assign(t)
         stamp = [constant.values().tobytes() for constant in self._constants]
         if self._functions:
-            stamp += global_sum(self.space.comm, [f.dat.dat_version for f in self._functions]).tolist()
+            stamp += global_sum(self.space.comm, [internals.changes(f) for f in self._functions]).tolist()
         return tuple(stamp)
 
     def number(self) -> float:
@@ -182,7 +183,7 @@ def by_region(label: str, values: Mapping[Any, Any], space: Space, *, whole: boo
     mesh, cells = space.mesh, fd.FunctionSpace(space.mesh, "DG", 0)
     parts = {tag: to_ufl(f"{label} in the region {tag!r}", value) for tag, value in values.items()}
     unit = ufl.Identity(mesh.geometric_dimension) if any(p.ufl_shape for p in parts.values()) else ufl.as_ufl(1)
-    result, count = 0 * unit, np.zeros(cells.dof_dset.size)
+    result, count = 0 * unit, np.zeros(len(internals.cell_nodes(cells)))
     for tag, part in parts.items():
         if is_number(values[tag]) and values[tag] < 0:
             raise ValueError(f"The {label} must be non-negative, but is {values[tag]} in the region {tag!r}.")

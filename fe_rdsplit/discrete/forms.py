@@ -5,10 +5,10 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
-from firedrake.assemble import get_assembler
 from firedrake.petsc import PETSc
 from ufl import conditional, dot, grad, inner
 
+from ..support import internals
 from ..support.parallel import Array
 from ..tags import EVERYWHERE
 from .coefficient import Coefficient
@@ -43,11 +43,11 @@ class Stiffness:
         if diffusivity.rough:  # a vertex on a jump would take the value of the wrong side
             mesh = self._space.mesh
             cells = (fd.TensorFunctionSpace if D.ufl_shape else fd.FunctionSpace)(mesh, "DG", 0)
-            self._by_cell, D = get_assembler(fd.interpolate(D, cells)), fd.Function(cells)
+            self._by_cell, D = internals.assembler(fd.interpolate(D, cells)), fd.Function(cells)
             self._cell_values = D
         u, v = fd.TrialFunction(self._space.V), self._space.test
         flux = dot(D, grad(u)) if D.ufl_shape else D * grad(u)
-        self._assembler = get_assembler(inner(flux, grad(v)) * fd.dx(**VERTICES), mat_type="aij")
+        self._assembler = internals.assembler(inner(flux, grad(v)) * fd.dx(**VERTICES), mat_type="aij")
         self._matrix: Any = None
 
     @PETSc.Log.EventDecorator("RDSplitAssemble")

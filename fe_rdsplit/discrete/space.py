@@ -9,6 +9,7 @@ import numpy as np
 import ufl
 from numpy.typing import NDArray
 
+from ..support import internals
 from ..support.parallel import Array, global_sum
 
 # The vertex rule. On a grid of squares it turns the stiffness matrix into the five-point stencil.
@@ -40,12 +41,12 @@ class Space:
         self.volume = float(global_sum(self.comm, self.mass.sum()))
 
     def _coordinates(self) -> tuple[int, int]:
-        coordinates = self.mesh.coordinates.dat
-        return coordinates.dat_version, zlib.crc32(coordinates.data_ro.tobytes())
+        coordinates = self.mesh.coordinates
+        return internals.changes(coordinates), zlib.crc32(coordinates.dat.data_ro.tobytes())
 
     def moved(self) -> bool:
         """Whether this rank's part of the mesh has moved, which leaves the weights out of date."""
-        if self.mesh.coordinates.dat.dat_version != self._seen[0]:
+        if internals.changes(self.mesh.coordinates) != self._seen[0]:
             if (now := self._coordinates())[1] != self._seen[1]:
                 return True
             self._seen = now
@@ -58,7 +59,7 @@ class Space:
 
     def interpolate(self, expression: Any) -> Array:
         """Evaluate a continuous expression at the nodes."""
-        if self.mesh.coordinates.function_space().finat_element.is_dg():
+        if internals.is_periodic(self.mesh):
             # A node on a periodic seam has several positions, and the mean favours no rank's choice.
             dx = fd.dx(**VERTICES)
             return self.assemble(expression * self.test * dx) / self.assemble(self.test * dx)
@@ -95,7 +96,7 @@ class Space:
 
 def check_cells(mesh: fd.MeshGeometry) -> None:
     """Raise a ValueError if a straight cell is flat to rounding error."""
-    dimension, cells = mesh.topological_dimension, mesh.coordinates.cell_node_map().values
+    dimension, cells = mesh.topological_dimension, internals.cell_nodes(mesh.coordinates.function_space())
     points = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)
     flat = [np.empty((0, points.shape[1]))]
     straight = cells.shape[1] == mesh.ufl_cell().num_vertices

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
-from pyop2.compilation import load
+
+from .internals import compile_and_load
 
 POINTER, INTEGER, DOUBLE = ctypes.c_void_p, ctypes.c_int64, ctypes.c_double
 
@@ -19,7 +20,7 @@ class Library:
     def __init__(self, comm: MPI.Comm, prelude: str, names: Sequence[str], flags: Sequence[str] = ()) -> None:
         code = "\n".join([prelude, *(files("fe_rdsplit").joinpath(name).read_text() for name in names)])
         # Fast math would remove the tests for NaN and the compensated sums.
-        self._library = load(code, "c", cppargs=("-fno-fast-math", *flags), ldargs=("-lm",), comm=comm)
+        self._library = compile_and_load(code, "c", cppargs=("-fno-fast-math", *flags), ldargs=("-lm",), comm=comm)
 
     def function(self, name: str, *arguments: Any) -> Any:
         """Return a C function that takes the given ctypes."""

@@ -5,6 +5,7 @@ import hashlib
 import numpy as np
 from numpy.typing import NDArray
 
+from ...support import internals
 from ...support.parallel import Array
 from ...discrete.space import Space
 from .snapshot import Snapshot
@@ -26,13 +27,13 @@ class Gatherer:
         self._comm, mesh = space.comm, space.mesh
         if mesh.coordinates.ufl_element().embedded_subdegree > 1:
             raise ValueError("Output needs a mesh with straight cells. Use Firedrake's VTKFile for this one.")
-        self._kind, cells = mesh.ufl_cell().cellname, mesh.cell_set.size
+        self._kind = mesh.ufl_cell().cellname
         order = _CORNERS.get(self._kind, slice(None))
-        numbers = _original_numbers(space)
+        numbers = internals.original_numbers(space.V)
         coordinates = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)
-        corners = coordinates[mesh.coordinates.cell_node_map().values[:cells, order]]
+        corners = coordinates[internals.cell_nodes(mesh.coordinates.function_space())[:, order]]
         parts = self._comm.gather(
-            (numbers[: space.size], numbers[space.V.cell_node_map().values[:cells, order]], corners)
+            (numbers[: space.size], numbers[internals.cell_nodes(space.V)[:, order]], corners)
         )
         checksum = None
         if parts:
@@ -72,18 +73,3 @@ class Gatherer:
         """Put gathered values on the mesh. For rank 0 alone."""
         fields = {name: row[self._node_of_point] for name, row in zip(species, whole, strict=True)}
         return Snapshot(t, self._kind, self._points, self._cells, fields)
-
-
-def _original_numbers(space: Space) -> NDArray[np.int64]:
-    """Return a number for each local node, ghosts included, from the vertex that it sits on."""
-    mesh, nodes = space.mesh, space.V.cell_node_map().values_with_halo
-    vertices = np.zeros(space.V.dof_dset.total_size, dtype=np.int64)
-    vertices[nodes] = mesh.cell_closure[:, : nodes.shape[1]]
-    if mesh.comm.size == 1:
-        return vertices
-    if mesh.topology.sfBC_orig is None:  # it was made in pieces, so there is no original order
-        return space.V.dof_dset.lgmap.indices.astype(np.int64)
-    _, leaves, roots = mesh.topology.sfBC.getGraph()
-    original = np.zeros(mesh.topology_dm.getChart()[1], dtype=np.int64)
-    original[leaves] = (roots[:, 0].astype(np.int64) << 40) + roots[:, 1]
-    return original[vertices]

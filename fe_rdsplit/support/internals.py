@@ -1,0 +1,48 @@
+"""Every use of a part of Firedrake that is not its public interface, so that a port has one place to go."""
+
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from firedrake.assemble import get_assembler as assembler
+from firedrake.petsc import PETSc
+from numpy.typing import NDArray
+from pyop2.compilation import load as compile_and_load
+
+__all__ = ["assembler", "compile_and_load"]
+
+
+def cell_nodes(space: Any, *, halo: bool = False) -> NDArray:
+    """Return the nodes of a function space in each cell that this rank owns, or also in those of its ``halo``."""
+    nodes = space.cell_node_map()
+    return nodes.values_with_halo if halo else nodes.values
+
+
+def changes(function: fd.Function) -> int:
+    """Return a count that rises whenever this rank may have written to a Function."""
+    return function.dat.dat_version
+
+
+def is_periodic(mesh: fd.MeshGeometry) -> bool:
+    """Whether the coordinates belong to the cells, so that a node can have several positions."""
+    return mesh.coordinates.function_space().finat_element.is_dg()
+
+
+def plex(mesh: fd.MeshGeometry) -> PETSc.DMPlex:
+    """Return the DMPlex that holds a mesh's topology and labels."""
+    return mesh.topology_dm
+
+
+def original_numbers(space: Any) -> NDArray[np.int64]:
+    """Number each local node of a degree-1 space, ghosts included, by its vertex before the mesh was distributed."""
+    mesh, nodes = space.mesh(), cell_nodes(space, halo=True)
+    vertices = np.zeros(space.dof_dset.total_size, dtype=np.int64)
+    vertices[nodes] = mesh.cell_closure[:, : nodes.shape[1]]
+    if mesh.comm.size == 1:
+        return vertices
+    if mesh.topology.sfBC_orig is None:  # it was made in pieces, so there is no original order
+        return space.dof_dset.lgmap.indices.astype(np.int64)
+    _, leaves, roots = mesh.topology.sfBC.getGraph()
+    original = np.zeros(plex(mesh).getChart()[1], dtype=np.int64)
+    original[leaves] = (roots[:, 0].astype(np.int64) << 40) + roots[:, 1]
+    return original[vertices]
