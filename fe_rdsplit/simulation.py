@@ -19,8 +19,7 @@ from .io.output.folder import Folder
 from .io.output.gather import Gatherer
 from .io.output.history import History
 from .stepper import Observer, StrangStepper
-from .stepping.control import output_times
-from .support.checks import number, optional_positive
+from .stepping.loop import Arrival, Loop
 from .support.parallel import global_max, on_root
 from .support.version import __version__
 
@@ -74,32 +73,24 @@ def simulate(
     model
         A text that describes the model, for the record.
     """
-    end, comm = number("The end time", end), stepper.problem.space.comm
-    every, steady = optional_positive("every", every), optional_positive("steady", steady)
+    loop, comm = Loop(stepper, end, every, steady), stepper.problem.space.comm
     if resume and overwrite:
         raise ValueError("Choose one of resume and overwrite.")
-    if (horizon := end - stepper.t) < 0:
-        raise ValueError(f"The end time {end} is before the present time {stepper.t}.")
     run, observers = _Run(stepper, output, probes or {}), list(observers)
     try:
         with _catching_signals() as caught:
-            finished = run.begin(end, resume, overwrite, model)
+            finished = run.begin(loop.end, resume, overwrite, model)
             for observer in observers:
                 observer(stepper)
-            targets = output_times(stepper.t, end, every)
-            target = next(targets, end)
-            while stepper.t < end and not finished:
-                run.advance(target)
-                finished = steady is not None and stepper.is_steady(steady, horizon)
+            for arrival in () if finished else run.saving_on_failure(loop):
                 for observer in observers:
                     observer(stepper)
                 stop, overdue = global_max(comm, [max(caught, default=0), run.overdue()])
-                if finished or stepper.t == target:
-                    run.write(steady_until=end if finished else None)
-                    target = next(targets, end)
+                if arrival.output:
+                    run.write(steady_until=loop.end if arrival.steady else None)
                 elif stop or overdue:
                     run.save()
-                if stop and stepper.t < end and not finished:
+                if stop and stepper.t < loop.end and not arrival.steady:
                     raise Interrupted(int(stop), stepper.t)
     finally:
         run.folder.release()
@@ -164,9 +155,9 @@ class _Run:
             "model": model,
         }
 
-    def advance(self, until: float) -> None:
+    def saving_on_failure(self, loop: Loop) -> Iterator[Arrival]:
         try:
-            self._stepper.advance(until)
+            yield from loop
         except StepError:
             self.save()
             raise

@@ -17,8 +17,9 @@ from .operators.newton import Settings
 from .problem import Problem
 from .reaction.stage import ReactionStage
 from .stepping.concentrations import Concentrations
-from .stepping.control import AdaptiveSteps, FixedSteps, Step, is_steady, output_times
-from .support.checks import number, optional_positive, suggestion, within
+from .stepping.control import AdaptiveSteps, FixedSteps, Step, is_steady
+from .stepping.loop import Loop
+from .support.checks import number, suggestion, within
 from .support.parallel import Array
 
 SCHEMES = ("robust", "paper")
@@ -152,26 +153,13 @@ class StrangStepper:
         steady
             Stop early once `is_steady` with this tolerance, over the length of the run.
         """
-        end = number("The end time", end)
-        span = end - self.t
-        if span < -4 * math.ulp(end):
-            raise ValueError(f"The end time {end} is before the present time {self.t}.")
-        if span <= 4 * math.ulp(end):
-            self.t = end
-        every, steady = optional_positive("every", every), optional_positive("steady", steady)
+        loop = Loop(self, end, every, steady)
         watching = list(observers) if isinstance(observers, Iterable) else [observers]
-
         for observer in watching:
             observer(self)
-        for target in output_times(self.t, end, every):
-            while self.t < target:
-                self.advance(target)
-                done = steady is not None and self.is_steady(steady, span)
-                if done or not every or self.t == target:
-                    for observer in watching:
-                        observer(self)
-                if done:
-                    return
+        for arrival in loop:
+            for observer in watching if arrival.output or not every else ():
+                observer(self)
 
     def is_steady(self, tolerance: float, horizon: float) -> bool:
         """Whether, at the pace of the last step, no species would change by ``tolerance`` within ``horizon``.

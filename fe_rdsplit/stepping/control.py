@@ -1,7 +1,7 @@
 """Step control: fixed and adaptive steps that land on given times, and the test for a steady state."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -30,18 +30,6 @@ class Step(NamedTuple):
     dt: float
     final: bool
     next_dt: float | None = None
-
-
-def output_times(start: float, end: float, every: float | None) -> Iterator[float]:
-    """Yield the multiples of ``every`` after ``start`` and before ``end``, and then ``end``."""
-    if every:
-        count = math.floor(start / every)
-        while (t := float(f"{count * every:.15g}")) < end - 1e-9 * min(every, end - start):
-            if t > start + 4 * math.ulp(start):
-                yield t
-            count += 1
-    if end > start:
-        yield end
 
 
 def _shorten(t: float, dt: float, until: float | None) -> tuple[float, float | None]:
