@@ -69,6 +69,7 @@ class Problem:
         self.start = float(self.time)
         self._check_species(diffusivity, initial)
         self.species = tuple(initial)
+        self.signed = np.zeros(len(self.species), dtype=bool)  # which species may be negative
         self.initial = np.array([self.nodal(f"initial value of {name}", initial[name]) for name in initial])
         self.diffusivity = {
             name: self._diffusivity(name, diffusivity[name], values)
@@ -89,6 +90,13 @@ class Problem:
     def conservation_laws(self) -> list[dict[str, int]]:
         """The network's conservation laws, and one for each species that takes part in no reaction."""
         return self.network.conservation_laws + [{s: 1} for s in self.species if s not in self.network.species]
+
+    @property
+    def coefficients(self) -> list[Coefficient]:
+        """All that the equation and its boundary conditions read from the user, as time goes on."""
+        rates = [rate for channel in self.rates for direction in channel for rate in direction]
+        walls = [value for values in self.boundary_values.values() for value in values]
+        return [*(diffusivity.coefficient for diffusivity in self.diffusivity.values()), *rates, *walls]
 
     def nodal(self, label: str, value: Any) -> Array:
         """Evaluate a concentration at the nodes, and check it."""

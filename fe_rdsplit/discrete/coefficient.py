@@ -40,6 +40,8 @@ class Coefficient:
     ----------
     uniform
         Whether it is one number for the whole mesh.
+    of_time
+        The Python callable that gives its number at each time, if there is one.
     rough
         Whether it may jump between cells, so that it has no value at a node.
     """
@@ -48,7 +50,7 @@ class Coefficient:
         self, label: str, value: Any, space: Space, time: Any, *, signed: bool = False, tensor: bool = False
     ) -> None:
         self.label, self.space, self.signed, self.time = label, space, signed, time
-        self._of_time: Callable[[float], Any] | None = None
+        self.of_time: Callable[[float], Any] | None = None
         if is_function(value):
             value = self._follow(value)
         self._number = float(value) if is_number(value) else None
@@ -66,7 +68,7 @@ class Coefficient:
 
         self._constants = list(extract_type(self.expression, fd.Constant))
         self._functions = extract_coefficients(self.expression)
-        self.timed = bool(self._of_time) or any(constant is time for constant in self._constants)
+        self.timed = bool(self.of_time) or any(constant is time for constant in self._constants)
         self.uniform = not domains and not shape
         self.rough = is_rough(self.expression)
         self.always_zero = self._number == 0
@@ -78,7 +80,7 @@ class Coefficient:
         now = float(self.time)
         with suppress(TypeError, ValueError, AttributeError):  # it may take UFL only
             if is_number(first := function(now)):
-                self._of_time = function
+                self.of_time = function
                 return fd.Constant(first)
         try:
             self.time.assign(1.2345 * now + 0.6789)
@@ -97,8 +99,8 @@ class Coefficient:
         """Move to time ``t``. Return a stamp that differs whenever the value may have changed."""
         if self._number is not None:
             return ()
-        if self._of_time:
-            if not is_number(value := self._of_time(t)):
+        if self.of_time:
+            if not is_number(value := self.of_time(t)):
                 raise ValueError(f"The {self.label} must be a number at every time, but is {value!r} at t = {t:.6g}.")
             self.expression.assign(value)
         elif self.timed:
@@ -115,7 +117,7 @@ class Coefficient:
         except (ArithmeticError, TypeError, ValueError):
             value = math.nan
         if not math.isfinite(value) or (value < 0 and not self.signed):
-            when = f" at t = {float(self.time):.6g}" if self.timed and not self._of_time else ""
+            when = f" at t = {float(self.time):.6g}" if self.timed and not self.of_time else ""
             raise ValueError(
                 f"The {self.label} must be finite{'' if self.signed else ' and non-negative'}, "
                 f"but is {value:.6g}{when}."

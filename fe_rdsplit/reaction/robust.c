@@ -11,28 +11,6 @@
 #define VERY_STIFF 1.3e12 /* above this diagonal entry, stiff.c takes over */
 #define TINY 1e-290       /* changes below this are lost to underflow */
 
-/* The rates times the step, and their derivatives. */
-typedef struct {
-    vec extent[CHANNELS];        /* R */
-    vec partial[N_STEP * ORDER]; /* of each one-way step by each of its reactants */
-    vec jacobian[N_ENTRY];       /* of sigma R by m */
-} Rates;
-
-INLINE void linearise(const vec *k, const vec *m, Rates *rates)
-{
-    EACH(r, CHANNELS) rates->extent[r] = all(0);
-    EACH(s, N_STEP) {
-        EACH(o, ORDER) {
-            vec product = k[s];
-            EACH(other, ORDER) if (other != o) product *= m[REACTANT[s][other]];
-            rates->partial[s * ORDER + o] = product;
-        }
-        rates->extent[STEP[s][0]] += (1.0 - 2 * STEP[s][1]) * rates->partial[s * ORDER] * m[REACTANT[s][0]];
-    }
-    EACH(e, N_ENTRY) rates->jacobian[e] = all(0);
-    EACH(t, N_TERM) rates->jacobian[TERM[t][0]] += (double)TERM[t][2] * rates->partial[TERM[t][1]];
-}
-
 /* m = (1 - theta) m0 + theta x, and dm/dx. m0 is the arithmetic mean for a species that rises, and Simpson's
  * rule for the logarithmic mean for one that falls. It is written in x / a, as products would underflow. */
 static inline vec mean(vec a, vec inverse_a, vec x, vec theta, vec *slope)
@@ -45,16 +23,7 @@ static inline vec mean(vec a, vec inverse_a, vec x, vec theta, vec *slope)
     return (1 - theta) * m0 + theta * x;
 }
 
-/* Add to a sum, and keep what rounding drops. */
-static inline void accumulate(vec *sum, vec *dropped, vec term)
-{
-    const vec total = *sum + term, kept = total - *sum;
-    *dropped += (*sum - (total - kept)) + (term - kept);
-    *sum = total;
-}
-
-/* a + sigma R - x. The sums are compensated, as a fast cycle turns over far more mass than there is, and
- * any rounding here would go straight into the conserved totals. */
+/* a + sigma R - x */
 INLINE void residual(const vec *a, const vec *x, const vec *extent, vec *result)
 {
     ARRAY vec dropped[SPECIES];
@@ -63,12 +32,7 @@ INLINE void residual(const vec *a, const vec *x, const vec *extent, vec *result)
         dropped[i] = all(0);
         accumulate(&result[i], &dropped[i], -x[i]);
     }
-    EACH(c, N_CHANGE) {
-        const int i = CHANGE[c][0], count = CHANGE[c][2] < 0 ? -CHANGE[c][2] : CHANGE[c][2];
-        const vec term = CHANGE[c][2] < 0 ? -extent[CHANGE[c][1]] : extent[CHANGE[c][1]];
-        for (int copy = 0; copy < count; copy++) accumulate(&result[i], &dropped[i], term);
-    }
-    EACH(i, SPECIES) result[i] += dropped[i];
+    add_changes(extent, result, dropped);
 }
 
 static inline __attribute__((always_inline)) void eliminate(vec *lu, const int first, const int last)
@@ -229,10 +193,7 @@ void react(int64_t nodes, double *const *c, const Rate (*rates)[2], double dt, d
         EACH(i, SPECIES) a[i] = load(c[i] + first, count);
 
         for (int attempts = 0; any(active); attempts++) {
-            EACH(s, N_STEP) {
-                const Rate rate = rates[STEP[s][0]][STEP[s][1]];
-                k[s] = (rate.stride ? load(rate.values + first, count) : all(*rate.values)) * (share * dt);
-            }
+            load_constants(rates, first, count, share * dt, k);
             const mask solved = attempt(active, growth, k, a, x, &iterations), failed = active & NOT(solved);
             const mask stuck = attempts < MAX_ATTEMPTS ? failed & (share < 1e-14 * done + TINY) : active;
             if (any(stuck)) {

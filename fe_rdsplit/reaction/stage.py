@@ -15,7 +15,7 @@ from ..terms.rates import RateConstants
 from ..terms.tables import generate
 
 _SOURCES = {
-    "robust": ["terms/network.h", "support/lanes.h", "reaction/stiff.c", "reaction/robust.c"],
+    "robust": ["terms/network.h", "support/lanes.h", "terms/kinetics.h", "reaction/stiff.c", "reaction/robust.c"],
     "paper": ["terms/network.h", "reaction/paper.c"],
 }
 _REASONS = [  # by the enum in network.h
@@ -47,7 +47,7 @@ class ReactionStage:
         self.rates = RateConstants(problem)
         self._species: list[str] = []
         if problem.network.channels:
-            tables, self._species = generate(problem.network)
+            tables, self._species, _ = generate(problem.network)
             library = Library(self._space.comm, tables, _SOURCES[scheme], flags)
             self._react = library.function("react", INTEGER, POINTER, POINTER, DOUBLE, DOUBLE, POINTER)
         self._rows = np.array([problem.species.index(name) for name in self._species], dtype=np.int64)

@@ -37,6 +37,10 @@ class Walls:
     ----------
     fixed
         Where a Dirichlet condition holds, or None.
+    holder
+        The number of the Dirichlet condition that holds at each node, or -1.
+    terms
+        The share of ``b`` and of ``B`` that each other condition has, by its number.
     transfer
         The diagonal ``B`` over the present step, or None.
     load, load_change
@@ -45,7 +49,7 @@ class Walls:
 
     def __init__(self, problem: Problem, species: str) -> None:
         self._space, self._row = problem.space, problem.species.index(species)
-        self._holder = np.full(self._space.size, -1)  # the Dirichlet condition that holds at each node
+        self.holder = np.full(self._space.size, -1)
         self._held: dict[int, Callable[[float], Array]] = {}
         self._inflows: dict[int, tuple[Array, list[Callable[[float], Array]]]] = {}
         self._robin: list[int] = []
@@ -54,7 +58,7 @@ class Walls:
                 add = self._add_dirichlet if isinstance(bc, Dirichlet) else self._add_inflow
                 add(index, problem.boundary_tags[bc], bc.on, problem.boundary_values[bc])
                 self._robin += [index] * isinstance(bc, Robin)
-        self.fixed = self._holder >= 0 if self._held else None
+        self.fixed = self.holder >= 0 if self._held else None
         self.prepare(float(problem.time), 0)
 
     def _add_dirichlet(self, index: int, tags: Any, on: Any, values: list[Coefficient]) -> None:
@@ -62,7 +66,7 @@ class Walls:
         here = np.isin(np.arange(self._space.size), nodes)
         if not self._space.anywhere(here):
             raise ValueError(f"The boundary {on!r} is empty, as the mesh is periodic or closed there.")
-        self._holder[here] = index
+        self.holder[here] = index
         self._held[index] = _in_time(values[0], lambda: values[0].nodal(pointwise=True, where=here))
 
     def _add_inflow(self, index: int, tags: Any, on: Any, values: list[Coefficient]) -> None:
@@ -85,15 +89,15 @@ class Walls:
 
     def prepare(self, t: float, dt: float) -> None:
         """Evaluate ``B`` and ``b`` for a step, from two Gauss points in time."""
-        self._terms: dict[int, tuple[Array, Any]] = {}
+        self.terms: dict[int, tuple[Array, Any]] = {}
         self.load, self.load_change = np.zeros((2, self._space.size))
         for index, (area, (*transfer, value)) in self._inflows.items():
             weight = area * sum(transfer[0](t + g * dt) for g in _GAUSS) / 2 if transfer else area
             early, late = (value(t + g * dt) for g in _GAUSS)
-            self._terms[index] = weight * (early + late) / 2, weight if transfer else 0.0
-            self.load += self._terms[index][0]
+            self.terms[index] = weight * (early + late) / 2, weight if transfer else 0.0
+            self.load += self.terms[index][0]
             self.load_change += weight * (late - early) * math.sqrt(3)
-        self.transfer: Any = sum(self._terms[index][1] for index in self._robin) if self._robin else None
+        self.transfer: Any = sum(self.terms[index][1] for index in self._robin) if self._robin else None
 
     @property
     def prescribed(self) -> bool:
@@ -104,7 +108,7 @@ class Walls:
         """Return the Dirichlet values, with zero at the free nodes."""
         result = np.zeros(self._space.size)
         for index, values in self._held.items():
-            np.copyto(result, values(t), where=self._holder == index)
+            np.copyto(result, values(t), where=self.holder == index)
         return result
 
     def impose(self, state: State, t: float) -> None:
@@ -128,7 +132,7 @@ class Walls:
 
     def book(self, state: State, dt: float, mean: Array, gained: Array, diffused: Array) -> None:
         """Book a step, given the time average of ``c``, and the mass each node gained and passed on."""
-        inflows = {index: dt * (load - transfer * mean) for index, (load, transfer) in self._terms.items()}
+        inflows = {index: dt * (load - transfer * mean) for index, (load, transfer) in self.terms.items()}
         crossed = self._by_holder(state, gained + diffused - sum(inflows.values()))
         for index, inflow in inflows.items():
             crossed[index] = inflow.sum()
@@ -142,4 +146,4 @@ class Walls:
         state.crossed += crossed
 
     def _by_holder(self, state: State, amounts: Array) -> Array:
-        return np.bincount(self._holder + 1, amounts, minlength=len(state.crossed) + 1)[1:].astype(float)
+        return np.bincount(self.holder + 1, amounts, minlength=len(state.crossed) + 1)[1:].astype(float)
