@@ -44,7 +44,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if options.traceback and (speaks or not foreseen):
             traceback.print_exc()
         if foreseen:
-            say(error, "fe-rdsplit: error: ")
+            say(str(error).removeprefix(f"[Errno {getattr(error, 'errno', None)}] "), "fe-rdsplit: error: ")
         else:
             _abort(error)
         return 1

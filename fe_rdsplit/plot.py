@@ -131,6 +131,8 @@ def plot_history(history: Mapping[str, Array], *, species: Sequence[str] | None 
         return column.startswith(prefix) and column.removeprefix(prefix) in ("", *names)
 
     panels = {prefix: columns for prefix in _PANELS if (columns := [c for c in history if shown(c, prefix)])}
+    if not panels:
+        raise ValueError("The history has no column to draw. A run with --resume restores it.")
     across = 2 if len(panels) == 4 else min(len(panels), 3)
     down = math.ceil(len(panels) / across)
     figure, t = Figure((4.3 * across, 3.2 * down), layout="constrained"), history["t"]
@@ -139,7 +141,8 @@ def plot_history(history: Mapping[str, Array], *, species: Sequence[str] | None 
         labels = [column.removeprefix(prefix).replace("$", r"\$") for column in columns]
         lines = [axes.plot(t, history[column], marker="." if len(t) < 30 else "")[0] for column in columns]
         for column, line in zip(columns, lines, strict=True) if prefix == "max_" else ():
-            axes.fill_between(t, history[f"min{column[3:]}"], history[column], color=line.get_color(), alpha=0.2)
+            low = history.get(f"min{column[3:]}", history[column])
+            axes.fill_between(t, low, history[column], color=line.get_color(), alpha=0.2)
         if prefix != "energy":
             axes.legend(lines, labels, fontsize="small", ncols=1 + len(lines) // 9)
     return figure
@@ -159,7 +162,7 @@ def plot_results(
     """
     folder = Folder(output)
     history = folder.history()
-    times = history["t"]
+    times = folder.times()
     if t is not None and not times[0] <= t <= times[-1]:
         raise ValueError(f"The results span t = {times[0]:g} to {times[-1]:g}, which does not include {t:g}.")
     (fields,) = folder.snapshots([len(times) - 1 if t is None else int(abs(times - t).argmin())])
@@ -167,8 +170,9 @@ def plot_results(
     plot_fields(fields, species=species, cut=cut).savefig(files[0], dpi=130)
     plot_history(history, species=species).savefig(files[1], dpi=130)
     if gif:
-        limits = {name: (history[f"min_{name}"].min(), history[f"max_{name}"].max()) for name in fields.fields}
         rows = np.linspace(0, len(times) - 1, min(len(times), MAX_FRAMES)).round().astype(int).tolist()
+        ranges = np.array([[(c.min(), c.max()) for c in f.fields.values()] for f in folder.snapshots(rows)])
+        limits = {name: (ranges[:, i].min(), ranges[:, i].max()) for i, name in enumerate(fields.fields)}
         first, *rest = (_image(plot_fields(f, species=species, cut=cut, limits=limits)) for f in folder.snapshots(rows))
         first.save(files[2], save_all=True, append_images=rest, duration=max(3000 // len(rows), 80), loop=0)
     return files

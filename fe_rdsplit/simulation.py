@@ -1,5 +1,7 @@
 """Run a stepper into an output folder, with checkpoints, so that the run survives being killed."""
 
+import errno
+import os
 import platform
 import signal
 import sys
@@ -92,6 +94,14 @@ def simulate(
                     run.save()
                 if stop and stepper.t < loop.end and not arrival.steady:
                     raise Interrupted(int(stop), stepper.t)
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise
+        raise OSError(
+            error.errno,
+            f"Cannot write to '{run.folder.path}': {os.strerror(error.errno)}. The results up to the last checkpoint "
+            "are whole. Make room or move the folder, and continue with --resume.",
+        ) from error
     finally:
         run.folder.release()
 
@@ -102,7 +112,7 @@ class _Run:
     def __init__(self, stepper: StrangStepper, output: PathLike, probes: Mapping[str, Sequence[float]]) -> None:
         self._stepper, self._comm, self.folder = stepper, stepper.problem.space.comm, Folder(output)
         self._gatherer, self._history = Gatherer(stepper.problem.space), History(stepper, probes)
-        self._checkpoint = Checkpoint(self.folder.checkpoint, stepper, self._gatherer)
+        self._checkpoint = Checkpoint(self.folder, stepper, self._gatherer, self._history)
         self._rows, self._saved = 0, time.monotonic()
 
     def begin(self, end: float, resume: bool, overwrite: bool, model: str | None) -> bool:
@@ -116,9 +126,11 @@ class _Run:
         if end < stepper.t:
             raise ValueError(f"The checkpoint is at t = {stepper.t:.9g}, after the end time {end:.9g}.")
         self._rows = progress["rows"]
-        if on_root(self._comm, lambda: folder.rewind(self._rows, columns, self._record(model))):
+        if kept := on_root(self._comm, folder.keep_edited_history):
+            self._warn(f"history.csv is not as the run left it, so it is written again. Yours is kept as '{kept}'.")
+        if on_root(self._comm, lambda: folder.rewind(self._record(model))):
             self._warn(f"The model has been edited. Its changes apply from t = {stepper.t:.6g} on.")
-        if stepper.t == end and on_root(self._comm, lambda: folder.history()["t"][-1] < end):
+        if stepper.t == end and on_root(self._comm, lambda: folder.times()[-1] < end):
             self.write()
         return progress["steady_until"] == end
 
@@ -152,6 +164,7 @@ class _Run:
             "versions": {"fe_rdsplit": __version__, "python": platform.python_version(), **packages},
             "scheme": self._stepper.scheme,
             **self._checkpoint.identity,
+            "mesh": self._gatherer.checksum,
             "model": model,
         }
 

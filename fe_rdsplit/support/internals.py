@@ -4,6 +4,7 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+from FIAT.reference_element import ufc_cell
 from firedrake.assemble import get_assembler as assembler
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
@@ -31,6 +32,25 @@ def is_periodic(mesh: fd.MeshGeometry) -> bool:
 def plex(mesh: fd.MeshGeometry) -> PETSc.DMPlex:
     """Return the DMPlex that holds a mesh's topology and labels."""
     return mesh.topology_dm
+
+
+def tagged_nodes(space: Any, label: str, *, facets: bool) -> dict[int, NDArray]:
+    """For each tag in a label, return a degree-1 space's nodes on each of this rank's cells or ``facets`` with it."""
+    mesh, nodes = space.mesh(), cell_nodes(space)
+    dm, closure = plex(mesh), mesh.cell_closure[: len(nodes)]
+    topology = ufc_cell(mesh.ufl_cell().cellname).get_topology()[mesh.topological_dimension - facets]
+    corners = np.array([topology[entity] for entity in sorted(topology)])
+    points = closure[:, -1 - len(corners) : -1] if facets else closure[:, -1:]
+    place = np.full(dm.getChart()[1], -1)
+    place[points.ravel()] = np.arange(points.size)
+    tagged = {}
+    for tag in dm.getLabelIdIS(label).indices.tolist() if dm.hasLabel(label) else []:
+        if dm.getStratumSize(label, tag):
+            found = place[dm.getStratumIS(label, tag).indices]
+            cell, entity = np.divmod(found[found >= 0], len(corners))
+            if len(cell):
+                tagged[tag] = nodes[cell[:, None], corners[entity]]
+    return tagged
 
 
 def original_numbers(space: Any) -> NDArray[np.int64]:

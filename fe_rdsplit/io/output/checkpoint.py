@@ -1,9 +1,8 @@
-"""Checkpoints, format 1: a NumPy archive of the state's arrays and a JSON header. Nothing is pickled."""
+"""Checkpoints, format 2: a NumPy archive of the state's arrays and a JSON header. Nothing is pickled."""
 
 import hashlib
 import json
 from dataclasses import asdict, fields, replace
-from pathlib import Path
 from typing import Any
 
 import firedrake as fd
@@ -11,22 +10,29 @@ import numpy as np
 from ufl.classes import FixedIndex, MultiIndex, Product, ScalarValue, Sum
 from ufl.corealg.traversal import unique_post_traversal
 
-from ...discrete.coefficient import Coefficient
 from ...chemistry.equation import format_sum
-from ...support.parallel import global_sum, on_root
+from ...discrete.coefficient import Coefficient
 from ...discrete.state import State
 from ...stepper import StrangStepper
+from ...support.parallel import global_sum, on_root
 from ..files import replacing
+from .folder import Folder
 from .gather import Gatherer
+from .history import History
+from .table import parse_columns
 
-FORMAT = 1
+FORMAT = 2
+
+Header = dict[str, Any]
+Arrays = dict[str, Any]
 
 
 class Checkpoint:
     """Saves and restores one stepper, on any number of ranks. Make it before the first step."""
 
-    def __init__(self, path: Path, stepper: StrangStepper, gatherer: Gatherer) -> None:
-        self._path, self._stepper, self._gatherer = path, stepper, gatherer
+    def __init__(self, folder: Folder, stepper: StrangStepper, gatherer: Gatherer, history: History) -> None:
+        self._folder, self._path, self._history = folder, folder.checkpoint, history
+        self._stepper, self._gatherer = stepper, gatherer
         problem, self._comm = stepper.problem, stepper.problem.space.comm
         steps = [
             f"{format_sum(dict(sorted(a.items())))} -> {format_sum(dict(sorted(b.items())))}, k = {_describe(rate)}"
@@ -37,7 +43,8 @@ class Checkpoint:
         self.identity = {
             "species": list(problem.species),
             "network": sorted(steps),
-            "mesh": gatherer.checksum,
+            **gatherer.fingerprint(),
+            "boundaries": [f"{bc.species} on {_where(problem.boundary_tags[bc])}" for bc in problem.bcs],
         }
 
     def save(self, progress: dict[str, Any]) -> None:
@@ -49,23 +56,31 @@ class Checkpoint:
             "dt": stepper.dt and float(stepper.dt),
             "progress": progress,
         }
-        header |= {"statistics": asdict(stepper.statistics), **self.identity}
-        arrays = {**vars(state), "values": self._gatherer.gather(state.values), "header": json.dumps(header)}
+        header |= {"statistics": asdict(stepper.statistics), "columns": self._history.columns, **self.identity}
+        whole: Any = self._gatherer.gather(state.values)
 
         def write() -> None:
+            order, points = self._gatherer.by_position
+            arrays = {**vars(state), "values": whole[:, order], "points": points, "header": json.dumps(header)}
+            arrays["history"] = np.frombuffer(self._folder.written, dtype=np.uint8)
             with replacing(self._path) as partial, partial.open("wb") as stream:
                 np.savez(stream, **arrays)
 
         on_root(self._comm, write)
 
     def load(self) -> dict[str, Any]:
-        """Restore the stepper, or raise a ValueError if the file is broken or belongs to another model."""
+        """Restore the stepper and the history, or raise a ValueError if the file is broken or of another model."""
         whole = []
 
-        def read() -> tuple[dict[str, Any], State]:
-            header, state = self._read()
-            whole.append(state.values)
-            return header, replace(state, values=np.empty(0))
+        def read() -> tuple[Header, State]:
+            header, arrays = self._read()
+            self._check(header, arrays)
+            self._folder.written = arrays["history"].tobytes()
+            whole.append(arrays["values"][:, np.argsort(self._gatherer.by_position[0])])
+            # Each account follows its boundary condition, wherever that now stands in the list.
+            then, now = (np.argsort(h["boundaries"], kind="stable") for h in (header, self.identity))
+            arrays |= {"values": np.empty(0), "crossed": arrays["crossed"][then[np.argsort(now)]]}
+            return header, State(**{field.name: arrays[field.name] for field in fields(State)})
 
         header, state = on_root(self._comm, read)
         stepper = self._stepper
@@ -74,34 +89,88 @@ class Checkpoint:
         if stepper.adaptive:
             stepper.dt = header["dt"]
         vars(stepper.statistics).update(header["statistics"])
+        self._history.columns = header["columns"]
         return header["progress"]
 
-    def _read(self) -> tuple[dict[str, Any], State]:
+    def _read(self) -> tuple[Header, Arrays]:
+        """Return the file's content, brought to the present format."""
         try:
             with np.load(self._path, allow_pickle=False) as archive:
-                header = json.loads(archive["header"].item())
-                known = header["format"] == FORMAT
-                state = State(**{field.name: archive[field.name] for field in fields(State)}) if known else None
+                arrays = dict(archive)
+            header = json.loads(arrays.pop("header").item())
+            written = header["format"]
         except Exception as error:  # a damaged archive fails in many ways
             raise ValueError(
                 f"The checkpoint '{self._path}' is cut short or damaged ({type(error).__name__}). "
                 "Restore a copy, or start again with --overwrite."
             ) from None
-        if state is None:
+        if written not in range(1, FORMAT + 1):
             raise ValueError(
-                f"The checkpoint '{self._path}' has format {header['format']}, and this version reads "
-                f"format {FORMAT}. Update fe_rdsplit."
+                f"The checkpoint '{self._path}' has format {written}, and this version reads "
+                f"formats up to {FORMAT}. Update fe_rdsplit."
             )
-        for what, now in self.identity.items():
-            if header[what] != now:
-                changes = "" if what == "mesh" else "; ".join(sorted(set(header[what]) ^ set(now))[:4])
-                raise ValueError(
-                    f"Cannot resume from '{self._path}', as the {what} changed{f' ({changes})' * bool(changes)}. "
-                    "Undo that, or run into another folder."
-                )
-        if len(state.crossed) != len(self._stepper.problem.bcs):
-            raise ValueError(f"Cannot resume from '{self._path}', as boundary conditions were added or removed.")
-        return header, state
+        for migrate in [self._from_format_1][written - 1 :]:  # each leads to the next format
+            migrate(header, arrays)
+        return header, arrays
+
+    def _from_format_1(self, header: Header, arrays: Arrays) -> None:
+        """Format 1 has the nodes in the mesh's own order, and no tags, boundary conditions or history."""
+        self._check_chemistry(header)
+        if header["mesh"] != self._gatherer.checksum:
+            ranks = next((run.get("ranks") for run in self._folder.runs()[::-1]), None)
+            if ranks == self._comm.size:
+                raise self._refusal("the mesh changed")
+            raise self._refusal(
+                "the mesh changed, or is numbered differently on these ranks, as a refined or loaded one is",
+                f"A checkpoint of format 1 then needs the ranks that wrote it ({ranks or 'unknown'}). "
+                "Once it has run on there, any number will do.",
+            )
+        if len(arrays["crossed"]) != len(self.identity["boundaries"]):
+            raise self._refusal("boundary conditions were added or removed")
+        columns, table = self._history.columns, parse_columns(self._folder.history_on_disk())
+        kinds = ("crossed_", "probe_", "energy")
+        then, now = ([name for name in names if name.startswith(kinds)] for names in (table, columns))
+        legible = all(name in table for name in columns if name.startswith("total_")) and "steps" in table
+        if legible and then != now:  # the only trace of the order of the boundary conditions
+            raise self._refusal(f"the columns of the history would change ({_changes(then, now) or 'their order'})")
+        order, points = self._gatherer.by_position
+        history = self._folder.recover(header["progress"]["rows"], columns, table)
+        arrays |= {"values": arrays["values"][:, order], "points": points, "history": np.frombuffer(history, np.uint8)}
+        header |= self.identity | {"columns": columns}
+
+    def _check_chemistry(self, header: Header) -> None:
+        for what in ("species", "network"):
+            if header[what] != self.identity[what]:
+                raise self._refusal(f"the {what} changed ({_changes(header[what], self.identity[what]) or 'order'})")
+
+    def _check(self, header: Header, arrays: Arrays) -> None:
+        self._check_chemistry(header)
+        now, (_, points) = self.identity, self._gatherer.by_position
+        same = header["cells"] == now["cells"] and arrays["points"].shape == points.shape
+        if not same or abs(arrays["points"] - points).max() > self._gatherer.rounding:
+            raise self._refusal("the mesh changed")
+        if changes := [
+            f"{tag} {'is gone' if tag not in now['tags'] else 'has moved' if tag in header['tags'] else 'is new'}"
+            for tag in sorted(header["tags"] | now["tags"])
+            if header["tags"].get(tag) != now["tags"].get(tag)
+        ]:
+            raise self._refusal(f"the mesh's tags changed ({'; '.join(changes[:4])})")
+        if sorted(header["boundaries"]) != sorted(now["boundaries"]):
+            which = _changes(header["boundaries"], now["boundaries"]) or "their number"
+            raise self._refusal(f"boundary conditions were added, removed or moved ({which})")
+        if which := _changes(header["columns"], self._history.columns):
+            raise self._refusal(f"the columns of the history would change ({which})")
+
+    def _refusal(self, cause: str, cure: str = "Undo that, or run into another folder.") -> ValueError:
+        return ValueError(f"Cannot resume from '{self._path}', as {cause}. {cure}")
+
+
+def _changes(then: list[str], now: list[str]) -> str:
+    return "; ".join(sorted(set(then) ^ set(now))[:4])
+
+
+def _where(tags: Any) -> str:
+    return tags if isinstance(tags, str) else "+".join(map(str, tags))
 
 
 def _describe(rate: Coefficient) -> str:

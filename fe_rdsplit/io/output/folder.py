@@ -1,18 +1,20 @@
 """The files of an output folder, format 1. Only one rank works with them, and it needs no Firedrake."""
 
-import csv
 import fcntl
 import json
 import os
+import re
 import time
 from collections.abc import Iterator, Sequence
+from itertools import count
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..files import PathLike, decode, read_bytes, replacing
+from ..files import PathLike, read_bytes, replacing
 from .snapshot import Array, Snapshot
+from .table import format_rows, parse_columns
 
 FORMAT = 1
 
@@ -24,29 +26,38 @@ class Folder:
         self.path = Path(path)
         names = ("checkpoint.npz", "history.csv", "fields.pvd", "run.json")
         self._files = self.checkpoint, self._history, self._series, self._record = [self.path / n for n in names]
+        self.written = b""  # the history as the run wrote it, whatever has become of the file
         self._times: list[float] = []
         self._lock: int | None = None
 
     def history(self) -> dict[str, Array]:
         """Return the columns of ``history.csv`` by name."""
-        header, *rows = self._rows() or [[]]
-        try:
-            table = np.array([[cell or "nan" for cell in row] for row in rows], dtype=float)
-            columns = dict(zip(header, table.T, strict=True))
-        except ValueError:
-            columns = {}
-        if "t" not in columns:
-            raise ValueError(f"'{self._history}' has no rows, or is not as the run wrote it.")
+        columns = parse_columns(read_bytes(self._history, "history"))
+        if not len(columns.get("t", ())):
+            raise ValueError(f"'{self._history}' has no rows, or no column t. A run with --resume restores it.")
         return columns
 
+    def history_on_disk(self) -> bytes:
+        """Return the content of ``history.csv``, which is empty if the file is gone."""
+        return self._history.read_bytes() if self._history.exists() else b""
+
+    def times(self) -> Array:
+        """Return the time of each file of fields. The series knows best, as the history may have been edited."""
+        series = self._series.read_bytes() if self._series.exists() else b""
+        times = [float(t) for t in re.findall(rb'timestep="([^"]+)"', series)]
+        return np.array(times) if times else self.history()["t"]
+
     def snapshots(self, rows: Sequence[int]) -> Iterator[Snapshot]:
-        """Yield the fields that belong to the given rows of the history."""
-        times = self.history()["t"]
+        """Yield the fields at the given indices of `times`."""
+        times = self.times()
         return (Snapshot.read(self._fields(row), times[row]) for row in rows)
 
-    def _rows(self) -> list[list[str]]:
-        lines = decode(read_bytes(self._history, "history")).split("\n")[:-1]  # the last may be cut short
-        return [row for row in csv.reader(lines) if row]
+    def runs(self) -> list[dict[str, Any]]:
+        """Return the record of each start and resumption."""
+        try:
+            return json.loads(self._record.read_bytes())["runs"] if self._record.exists() else []
+        except (ValueError, KeyError):
+            raise ValueError(f"'{self._record}' is broken. Move it away to resume without it.") from None
 
     def _fields(self, row: int) -> Path:
         return self.path / "fields" / f"fields_{row:05d}.vtu"
@@ -87,27 +98,43 @@ class Folder:
         for file in (*self._files, *self._all_fields()):
             file.unlink(missing_ok=True)
         self._write_record([record])
-        self._write_history([columns])
+        self.written = format_rows([columns])
+        self._write_history()
 
-    def rewind(self, rows: int, columns: Sequence[str], record: dict[str, Any]) -> bool:
-        """Drop what was written after a checkpoint with ``rows`` rows. Return whether the model has changed."""
-        header, *written = self._rows() or [[]]
-        if header != list(columns):
-            changed = sorted(set(header) ^ set(columns)) or "their order"
-            raise ValueError(f"Cannot resume, as the columns of '{self._history}' would change: {changed}.")
-        if len(written) < rows:
-            raise ValueError(f"Cannot resume, as '{self._history}' has lost rows: {len(written)} of {rows} are left.")
-        runs = []
-        if self._record.exists():
-            try:
-                runs = json.loads(self._record.read_bytes())["runs"]
-            except (ValueError, KeyError):
-                raise ValueError(f"'{self._record}' is broken. Move it away to resume without it.") from None
+    def recover(self, rows: int, columns: Sequence[str], table: dict[str, Array]) -> bytes:
+        """Return a history of ``rows`` rows from the ``table`` that is left of it. Lost values are blank."""
+        times = self.times()
+        if len(times) < rows:
+            raise ValueError(f"Cannot resume, as '{self._history}' and '{self._series}' have both lost times.")
+        left, lines = table.get("t", np.empty(0)), []
+        for index, t in enumerate(times[:rows]):
+            row = abs(left - t).argmin() if len(left) else None
+            known = row is not None and abs(times - left[row]).argmin() == index
+            values = {name: float(column[row]) for name, column in table.items() if known and np.isfinite(column[row])}
+            values |= {"t": float(t)} | ({"steps": int(values["steps"])} if "steps" in values else {})
+            lines.append([values.get(name, "") for name in columns])
+        return format_rows([columns, *lines])
+
+    def keep_edited_history(self) -> Path | None:
+        """Copy ``history.csv`` to a new name, and return that, if anyone but a run has changed it."""
+        data = self.history_on_disk()
+        own = data.startswith(self.written) and re.fullmatch(rb"[-+.,\deinfa]*\n?", data[len(self.written) :])
+        if own or not data:
+            return None
+        names = (self.path / f"history.kept-{number}.csv" for number in count(1))
+        kept = next(name for name in names if not name.exists() or name.read_bytes() == data)
+        with replacing(kept) as partial:
+            partial.write_bytes(data)
+        return kept
+
+    def rewind(self, record: dict[str, Any]) -> bool:
+        """Go back to the history in ``written``, and drop later fields. Return whether the model has changed."""
+        runs = self.runs()
         self._write_record([*runs, record])
-        self._write_history([header, *written[:rows]])
-        self._times = [float(row[0]) for row in written[:rows]]
+        self._write_history()
+        self._times = parse_columns(self.written)["t"].tolist()
         self._write_series()
-        for file in set(self._all_fields()) - set(map(self._fields, range(rows))):
+        for file in set(self._all_fields()) - set(map(self._fields, range(len(self._times)))):
             file.unlink()
         return bool(runs) and runs[-1].get("model") != record["model"]
 
@@ -117,16 +144,18 @@ class Folder:
         file.parent.mkdir(exist_ok=True)
         with replacing(file) as partial:
             partial.write_bytes(snapshot.to_vtu())
-        with self._history.open("a", encoding="utf-8", newline="") as stream:
-            csv.writer(stream, lineterminator="\n").writerow(row)
+        line = format_rows([row])
+        with self._history.open("ab") as stream:
+            stream.write(line)
             stream.flush()
             os.fsync(stream.fileno())
+        self.written += line
         self._times.append(snapshot.t)
         self._write_series()
 
-    def _write_history(self, rows: Sequence[Sequence[str]]) -> None:
-        with replacing(self._history) as partial, partial.open("w", encoding="utf-8", newline="") as stream:
-            csv.writer(stream, lineterminator="\n").writerows(rows)
+    def _write_history(self) -> None:
+        with replacing(self._history) as partial:
+            partial.write_bytes(self.written)
 
     def _write_series(self) -> None:
         entries = (f'<DataSet timestep="{t!r}" file="fields/fields_{i:05d}.vtu"/>' for i, t in enumerate(self._times))

@@ -8,16 +8,16 @@ import ufl
 
 from ... import tags
 from ...boundary import Dirichlet
+from ...chemistry.equation import format_sum
 from ...discrete.coefficient import Coefficient
 from ...discrete.diagnostics import extremes
 from ...discrete.forms import Stiffness
-from ...operators.operator import Operator
-from ...chemistry.equation import format_sum
-from ...network import NoFreeEnergyError
-from ...support.parallel import global_sum
-from ...problem import Problem
 from ...discrete.state import Statistics
+from ...network import NoFreeEnergyError
+from ...operators.operator import Operator
+from ...problem import Problem
 from ...stepper import StrangStepper
+from ...support.parallel import global_sum
 
 
 def report(stepper: StrangStepper) -> str:
