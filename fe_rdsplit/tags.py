@@ -5,6 +5,7 @@ from numbers import Integral
 from typing import Any, Literal
 from weakref import WeakKeyDictionary
 
+import numpy as np
 from firedrake import MeshGeometry
 
 from .support import internals
@@ -43,13 +44,18 @@ def resolve(mesh: MeshGeometry, kind: Kind, tags: Tags) -> tuple[int, ...]:
     """Return the numbers for a tag or several. An unknown tag's error lists those that exist."""
     numbers, names = _numbers(mesh, kind), _names.get(mesh.topology, {}).get(kind, {})
     result: set[int] = set()
+    whole = f" Use {EVERYWHERE!r} for the whole boundary." if kind == "boundary" else ""
     for tag in tags if isinstance(tags, Iterable) and not isinstance(tags, str) else [tags]:
+        if isinstance(tag, bool | np.bool_):
+            raise ValueError(
+                f"A {kind} is given by its name or number, not by {tag}. "
+                f"The mesh's {kind} tags are: {describe(mesh, kind)}.{whole}"
+            )
         if isinstance(tag, str) and tag in names:
             result.update(names[tag])  # type: ignore[arg-type]
         elif (isinstance(tag, Integral) or str(tag).isdecimal()) and int(tag) in numbers:
             result.add(int(tag))
         else:
-            whole = f" Use {EVERYWHERE!r} for the whole boundary." if kind == "boundary" else ""
             raise ValueError(
                 f"The mesh has no {kind} {tag!r}.{suggestion(tag, names)} "
                 f"Its {kind} tags are: {describe(mesh, kind)}.{whole}"
