@@ -1,44 +1,14 @@
 """Turn what a mesh file holds into what Firedrake takes: one kind of first-order cell, and no spare node."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from itertools import combinations
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ...support.parallel import Array
-
-Indices = NDArray[np.int64]
-
-# The dimension and the number of corners. A higher-order cell lists its corners first.
-SHAPES = {
-    "vertex": (0, 1),
-    "line": (1, 2),
-    "triangle": (2, 3),
-    "quad": (2, 4),
-    "tetra": (3, 4),
-    "hexahedron": (3, 8),
-}
-_FACETS = {"line": "vertex", "triangle": "line", "quad": "line", "tetra": "triangle", "hexahedron": "quad"}
-
-
-class Block(NamedTuple):
-    """Elements of one meshio type, with a tag for each. Zero is no tag. An element may recur with another."""
-
-    kind: str
-    nodes: Indices
-    tags: Indices
-
-
-@dataclass
-class RawMesh:
-    """The content of a file. ``names`` holds ``(dimension, tag, name)``, and ``periodic`` is meshio's."""
-
-    points: Array
-    blocks: list[Block]
-    names: list[tuple[int, int, str]] = field(default_factory=list)
-    periodic: list[Any] = field(default_factory=list)
+from .raw import FACETS, NO_TAG, SHAPES, Block, Indices, MeshError, RawMesh, row_numbers
 
 
 @dataclass
@@ -54,23 +24,18 @@ class CleanMesh:
 
 
 def clean(raw: RawMesh) -> CleanMesh:
-    """Clean a mesh, with a note on each change that affects the result. Raise a ValueError if it is broken."""
-    notes: list[str] = []
-    points = np.asarray(raw.points, dtype=float)
-    blocks = [_corners(block, notes) for block in raw.blocks if len(block.nodes)]
-    dimension = max((SHAPES[block.kind][0] for block in blocks), default=0)
+    """Clean a mesh whose tags are chosen, with a note on each change that affects the result."""
+    notes, points, dimension = list(raw.notes), raw.points, raw.dimension
+    blocks = [_corners(block, notes) for block in raw.blocks]
     if not dimension:
-        raise ValueError("it has no cells")
-    if any(block.nodes.min() < 0 or block.nodes.max() >= len(points) for block in blocks):
-        raise ValueError("an element names a node that does not exist")
-    points = np.pad(points, [(0, 0), (0, 3 - points.shape[1])])
+        raise MeshError("it has no cells")
 
     cells, cell_tags = _merge(_one_kind([b for b in blocks if SHAPES[b.kind][0] == dimension], points, notes))
     ordered = np.sort(cells.nodes, axis=1)
     if (ordered[:, 1:] == ordered[:, :-1]).any():
-        raise ValueError("a cell names the same node twice, so it has zero volume")
-    kind = _FACETS[cells.kind]
-    tagged = [Block(kind, b.nodes[b.tags != 0], b.tags[b.tags != 0]) for b in blocks if b.kind == kind]
+        raise MeshError("a cell names the same node twice, so it has zero volume")
+    kind = FACETS[cells.kind]
+    tagged = [Block(kind, b.nodes[b.tags != NO_TAG], b.tags[b.tags != NO_TAG]) for b in blocks if b.kind == kind]
     facets, facet_tags = _merge([*tagged, Block(kind, cells.nodes[:0, : SHAPES[kind][1]], cells.tags[:0])])
     attached = _is_facet(facets.nodes, cells.nodes)
     if not attached.all():
@@ -78,7 +43,7 @@ def clean(raw: RawMesh) -> CleanMesh:
 
     used, renumbered = np.unique(cells.nodes, return_inverse=True)
     if not np.isfinite(points[used]).all():
-        raise ValueError("a coordinate is not finite")
+        raise MeshError("a coordinate is not finite")
     return CleanMesh(
         _flatten(points[used], dimension),
         Block(cells.kind, renumbered.reshape(cells.nodes.shape), cells.tags),
@@ -90,10 +55,8 @@ def clean(raw: RawMesh) -> CleanMesh:
 
 
 def _corners(block: Block, notes: list[str]) -> Block:
-    kind = block.kind.rstrip("0123456789")
-    if kind not in SHAPES:
-        raise ValueError(f"it has {kind} cells, which Firedrake lacks. Mesh it with tetrahedra or hexahedra")
-    if kind != block.kind:
+    kind = block.shape
+    if block.nodes.shape[1] > SHAPES[kind][1]:
         notes.append("it has higher-order cells, of which only the corner nodes are used")
     return Block(kind, np.asarray(block.nodes[:, : SHAPES[kind][1]], dtype=np.int64), block.tags)
 
@@ -101,7 +64,7 @@ def _corners(block: Block, notes: list[str]) -> Block:
 def _one_kind(blocks: list[Block], points: Array, notes: list[str]) -> list[Block]:
     kinds = {block.kind for block in blocks}
     if kinds == {"tetra", "hexahedron"}:
-        raise ValueError("it mixes tetrahedra and hexahedra. Mesh it with one kind")
+        raise MeshError("it mixes tetrahedra and hexahedra. Mesh it with one kind")
     if len(kinds) == 1:
         return blocks
     notes.append("it mixes triangles and quadrilaterals, so the quadrilaterals are split in two")
@@ -120,21 +83,13 @@ def _split(quads: Block, points: Array) -> Block:
     return Block("triangle", np.vstack([turned[:, :3], turned[:, [0, 2, 3]]]), np.tile(quads.tags, 2))
 
 
-def _row_numbers(rows: Indices) -> Indices:
-    """Number the rows so that equal ones share a number."""
-    order = np.lexsort(rows.T)
-    numbers = np.zeros(len(rows), dtype=np.int64)
-    numbers[order[1:]] = np.cumsum((rows[order[1:]] != rows[order[:-1]]).any(axis=1))
-    return numbers
-
-
 def _merge(blocks: list[Block]) -> tuple[Block, list[tuple[int, ...]]]:
     """List each element once, as Gmsh 2 repeats those that are in several groups."""
     nodes, tags = np.vstack([b.nodes for b in blocks]), np.concatenate([b.tags for b in blocks])
-    _, first, element = np.unique(_row_numbers(np.sort(nodes, axis=1)), return_index=True, return_inverse=True)
+    _, first, element = np.unique(row_numbers(np.sort(nodes, axis=1)), return_index=True, return_inverse=True)
     combination = np.zeros(len(first), dtype=np.int64)
     sets: list[tuple[int, ...]] = [()]
-    for tag in np.unique(tags[tags != 0]).tolist():
+    for tag in np.unique(tags[tags != NO_TAG]).tolist():
         members = element[tags == tag]
         old, which = np.unique(combination[members], return_inverse=True)
         combination[members] = len(sets) + which
@@ -147,7 +102,7 @@ def _is_facet(facets: Indices, cells: Indices) -> NDArray[np.bool_]:
     corners = facets.shape[1]
     near = np.sort(cells[np.isin(cells, facets).sum(axis=1) >= corners], axis=1)
     sides = [near[:, list(side)] for side in combinations(range(cells.shape[1]), corners)]
-    numbers = _row_numbers(np.vstack([np.sort(facets, axis=1), *sides]))
+    numbers = row_numbers(np.vstack([np.sort(facets, axis=1), *sides]))
     return np.isin(numbers[: len(facets)], numbers[len(facets) :])
 
 

@@ -1,6 +1,7 @@
 """Read a mesh file into Firedrake, with the names of its tags."""
 
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
@@ -16,11 +17,11 @@ from ...discrete.space import check_cells
 from ...support.checks import number
 from ...support.parallel import on_root
 from ...tags import LABELS, name_tags
-from ..files import PathLike, decode, marked_encoding, read_bytes
-from .cells import SHAPES, Block, RawMesh, clean
-from .gmsh import read_gmsh
-
-_TAG_FIELDS = ("gmsh:physical", "medit:ref", "CellEntityIds", "cell_tags", "tags")
+from ..files import PathLike
+from .arrays import choose_tags
+from .cells import clean
+from .formats import read_raw
+from .raw import SHAPES, MeshError, with_facets
 
 
 class _Summary(NamedTuple):
@@ -33,10 +34,17 @@ class _Summary(NamedTuple):
     notes: list[str]
 
 
-def read_mesh(path: PathLike, *, scale: float = 1.0, comm: MPI.Comm = MPI.COMM_WORLD) -> fd.MeshGeometry:
-    """Read a Gmsh, XDMF, VTU or STL file.
+def read_mesh(
+    path: PathLike,
+    *,
+    scale: float = 1.0,
+    facets: PathLike | None = None,
+    tags: str | Sequence[str] = (),
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> fd.MeshGeometry:
+    """Read a mesh file: Gmsh, XDMF, VTK, Abaqus, Exodus, MED, Medit, TetGen, DOLFIN, STL, OBJ, PLY or OFF.
 
-    The names of physical groups then work wherever a tag does. Unused nodes are dropped, and a mesh in the
+    The names of its groups then work wherever a tag does. Unused nodes are dropped, and a mesh in the
     plane z = 0 is two-dimensional. Higher-order cells are cut down to their corners, and quadrilaterals among
     triangles are split, each with a warning.
 
@@ -46,6 +54,11 @@ def read_mesh(path: PathLike, *, scale: float = 1.0, comm: MPI.Comm = MPI.COMM_W
         The file. Its extension gives the format.
     scale
         A factor for the coordinates, such as 1e-6 to get metres from micrometres.
+    facets
+        A second file, whose tagged facets become the boundaries, as FEniCS users keep them.
+    tags
+        The name of the array of cell data that holds the tags, or several names, such as one for the cells and one
+        for the facets. It is needed only if several arrays could.
     comm
         The ranks that share the mesh.
 
@@ -55,9 +68,12 @@ def read_mesh(path: PathLike, *, scale: float = 1.0, comm: MPI.Comm = MPI.COMM_W
         On every rank, if the file is missing, broken, or has cells that cannot be used.
     """
     path, scale = Path(path), number("The mesh's scale", scale, positive=True)
+    chosen = list(tags) if isinstance(tags, list | tuple) else [tags]
+    if not all(isinstance(name, str) for name in chosen):
+        raise ValueError(f"The mesh's tags must be the name of an array, or a list of names, not {tags!r}.")
     with TemporaryDirectory() as scratch:
         # Rank 0 finds every fault first, as PETSc's reader would leave the other ranks waiting.
-        summary = on_root(comm, lambda: _convert(path, scale, Path(scratch)))
+        summary = on_root(comm, lambda: _convert(path, facets, chosen, scale, Path(scratch)))
         options = petsctools.OptionsManager({"dm_plex_gmsh_spacedim": summary.dimension}, "")
         with options.inserted_options():
             plex = PETSc.DMPlex().createFromFile(summary.path, comm=comm)
@@ -74,16 +90,15 @@ def read_mesh(path: PathLike, *, scale: float = 1.0, comm: MPI.Comm = MPI.COMM_W
     return mesh
 
 
-def _convert(path: Path, scale: float, scratch: Path) -> _Summary:
+def _convert(path: Path, facets: PathLike | None, chosen: list[Any], scale: float, scratch: Path) -> _Summary:
     """Write the mesh again as a plain Gmsh file that PETSc is sure to read."""
-    data = read_bytes(path, "mesh")
+    raw = read_raw(path)
     try:
-        raw = _read(path, data, scratch)
-        mesh = clean(raw)
-    except Exception as error:  # meshio meets a broken file with any kind of exception
-        ours = type(error) is ValueError and str(error).startswith(("it ", "its ", "a ", "an "))
-        cause = error if ours else f"it is broken or cut short ({type(error).__name__}: {error})"
-        raise ValueError(f"Cannot read the mesh '{path}': {cause}.") from None
+        if facets is not None:
+            raw = with_facets(raw, read_raw(Path(facets)))
+        mesh = clean(choose_tags(raw, chosen))
+    except MeshError as error:
+        raise ValueError(f"Cannot read the mesh '{path}': {str(error).rstrip('.')}.") from None
 
     blocks = [block for block in (mesh.facets, mesh.cells) if len(block.nodes)]
     tags = [block.tags.astype(np.int32) for block in blocks]
@@ -102,44 +117,6 @@ def _convert(path: Path, scale: float, scratch: Path) -> _Summary:
             if dimension == SHAPES[block.kind][0] and tag in present:
                 named.setdefault(name, []).append(tag)
     return _Summary(str(scratch / "plain.msh"), mesh.points.shape[1], mesh.combinations, names, mesh.notes)
-
-
-def _read(path: Path, data: bytes, scratch: Path) -> RawMesh:
-    match path.suffix.lower():
-        case ".msh" | ".msh2" | ".msh4":
-            return read_gmsh(data, scratch)
-        case ".stl":
-            (scratch / "surface.stl").write_bytes(_plain_stl(data))
-            with np.errstate(over="ignore"):
-                mesh = meshio.stl.read(scratch / "surface.stl")
-            mesh.cell_data = {}
-        case ".vtu":
-            mesh = meshio.vtu.read(path)
-        case ".xdmf" | ".xmf":
-            mesh = meshio.xdmf.read(path)
-        case _:
-            raise ValueError("its extension must be .msh, .xdmf, .vtu or .stl")
-    tags = _tag_field(mesh.cell_data) or [np.zeros(len(cells)) for cells in mesh.cells]
-    blocks = [Block(c.type, c.data, np.ravel(t).astype(np.int64)) for c, t in zip(mesh.cells, tags, strict=True)]
-    names = [(int(v[1]), int(v[0]), name) for name, v in mesh.field_data.items() if np.shape(v) == (2,)]
-    return RawMesh(mesh.points, blocks, names)
-
-
-def _plain_stl(data: bytes) -> bytes:
-    if len(data) == 84 + 50 * int.from_bytes(data[80:84], "little"):
-        return data
-    lines = decode(data).lower().split("\n") if marked_encoding(data) or b"\0" not in data else []
-    lines = [" ".join(line.split()) for line in lines if line.strip()]
-    if not lines or not lines[0].startswith("solid") or not lines[-1].startswith("endsolid"):
-        raise ValueError("it is cut short, or no STL file")
-    return "\n".join(["solid".ljust(84), *lines]).encode()
-
-
-def _tag_field(cell_data: dict[str, Any]) -> Any:
-    """Pick the cell data that hold tags: one with a usual name, or the only one of whole numbers."""
-    whole = [name for name, values in cell_data.items() if all(v.dtype.kind in "iu" for v in values)]
-    candidates = [name for name in _TAG_FIELDS if name in cell_data] or (whole if len(whole) == 1 else [])
-    return cell_data[candidates[0]] if candidates else None
 
 
 def _restore_tags(plex: PETSc.DMPlex, name: str, combinations: list[tuple[int, ...]]) -> None:

@@ -16,14 +16,15 @@ from .table import Table
 MAX_CELLS = 100_000_000
 
 _GRIDS = {"interval": 1, "rectangle": 2, "box": 3}
+# How to make each, its cells before any refinement, and their growth with each.
 _ROUND = {
-    "disk": (fd.UnitDiskMesh, 4),
-    "ball": (fd.UnitBallMesh, 8),
-    "sphere": (fd.UnitIcosahedralSphereMesh, 4),
+    "disk": (fd.UnitDiskMesh, 8, 4),
+    "ball": (fd.UnitBallMesh, 8, 8),
+    "sphere": (fd.UnitIcosahedralSphereMesh, 20, 4),
 }
 _SIDES = [("left", "right"), ("bottom", "top"), ("back", "front")]
 _KEYS = {
-    "file": "file scale",
+    "file": "file facets tags scale",
     "grid": "shape size cells origin periodic simplices",
     "round": "shape radius refinements",
 }
@@ -36,7 +37,11 @@ def build_mesh(content: dict[str, Any], folder: Path, scope: Scope, comm: MPI.Co
     shape = every.get("shape", str, None)
     if shape is None:
         table = Table("[mesh] without a shape", content, f"{_KEYS['file']} {common}")
-        mesh = read_mesh(locate(folder, table), comm=comm, **scope.numbers(table, scale="scale"))
+        facets = locate(folder, table, "facets") if "facets" in table else None
+        tags = table.get("tags", default=())
+        mesh = read_mesh(
+            locate(folder, table), facets=facets, tags=tags, comm=comm, **scope.numbers(table, scale="scale")
+        )
     elif shape in _GRIDS:
         mesh = _grid(Table(f"[mesh] of a {shape}", content, f"{_KEYS['grid']} {common}"), _GRIDS[shape], scope, comm)
     elif shape in _ROUND:
@@ -48,9 +53,9 @@ def build_mesh(content: dict[str, Any], folder: Path, scope: Scope, comm: MPI.Co
     return mesh
 
 
-def locate(folder: Path, table: Table) -> Path:
-    """Return the path of a table's ``file``, which may have been written on Windows."""
-    return folder / Path(table.get("file", str).replace("\\", "/")).expanduser()
+def locate(folder: Path, table: Table, key: str = "file") -> Path:
+    """Return the path of a file that a table names, which may have been written on Windows."""
+    return folder / Path(table.get(key, str).replace("\\", "/")).expanduser()
 
 
 def _grid(table: Table, dimension: int, scope: Scope, comm: MPI.Comm) -> fd.MeshGeometry:
@@ -70,7 +75,7 @@ def _grid(table: Table, dimension: int, scope: Scope, comm: MPI.Comm) -> fd.Mesh
     fewest = [3 if flag else 1 for flag in periodic]
     if min(size) <= 0 or any(n < low or not n.is_integer() for n, low in zip(cells, fewest, strict=True)):
         raise ValueError("[mesh] needs a positive size, and a whole number of cells: 3 or more if periodic")
-    _limit(math.prod(cells))
+    _limit(math.prod(cells) * (math.factorial(dimension) if simplices else 1))
 
     arguments = (*map(int, cells), *size)
     options = [{}, {"quadrilateral": not simplices}, {"hexahedral": not simplices}][dimension - 1]
@@ -92,10 +97,10 @@ def _grid(table: Table, dimension: int, scope: Scope, comm: MPI.Comm) -> fd.Mesh
 
 
 def _round(table: Table, shape: str, scope: Scope, comm: MPI.Comm) -> fd.MeshGeometry:
-    (make, growth), refinements = _ROUND[shape], table.get("refinements", int)
+    (make, coarse, growth), refinements = _ROUND[shape], table.get("refinements", int)
     if refinements < 0:
         raise ValueError("refinements in [mesh] must not be negative")
-    _limit(20 * growth ** min(refinements, 20))
+    _limit(coarse * growth ** min(refinements, 20))
     radius = number("radius in [mesh]", scope.number("radius in [mesh]", table.get("radius", default=1)), positive=True)
     mesh = make(refinements, comm=comm)
     mesh.coordinates.dat.data_with_halos[:] *= radius
@@ -104,4 +109,4 @@ def _round(table: Table, shape: str, scope: Scope, comm: MPI.Comm) -> fd.MeshGeo
 
 def _limit(cells: float) -> None:
     if cells > MAX_CELLS:
-        raise ValueError(f"[mesh] asks for more than the limit of {MAX_CELLS:,} cells")
+        raise ValueError(f"[mesh] asks for more than the limit of {MAX_CELLS:,} cells, counting each simplex")

@@ -1,0 +1,39 @@
+"""The text in mesh files: names, tables of numbers, and XML."""
+
+import re
+from typing import Any
+from xml.etree import ElementTree
+
+import numpy as np
+
+from ..files import decode, marked_encoding
+from .raw import MeshError
+
+
+def text_of(data: bytes) -> str:
+    """Decode text whose only words are keywords and names."""
+    text = decode(data)
+    # A wrong guess shows in the list of tags, and never picks a wrong one.
+    return decode(data, "cp1252") if "\ufffd" in text and not marked_encoding(data) else text
+
+
+def lines_of(data: bytes) -> list[str]:
+    """Return the lines that hold more than a ``#`` comment."""
+    return re.findall(r"\S.*", re.sub(r"#.*", "", text_of(data)))
+
+
+def table(lines: list[str], dtype: type = float) -> Any:
+    """Parse rows of numbers."""
+    return np.loadtxt(lines, dtype, ndmin=2)
+
+
+def parse_xml(data: bytes) -> ElementTree.Element:
+    """Parse XML, and tell a file that ends early from one that is no XML."""
+    text = text_of(data).strip()
+    try:
+        return ElementTree.fromstring(text)
+    except ElementTree.ParseError as error:
+        root = re.search(r"<(\w+)", text)
+        if text.startswith("<") and root and f"</{root[1]}>" not in text:
+            raise MeshError(f"it ends before </{root[1]}>, so it is cut short. Save it again") from None
+        raise MeshError(f"it is not well-formed XML ({error})") from None
