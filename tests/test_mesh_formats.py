@@ -19,7 +19,7 @@ from fe_rdsplit.io.model.scope import Scope
 from fe_rdsplit.support.parallel import on_root
 from fe_rdsplit.tags import describe, resolve
 
-pytestmark = pytest.mark.filterwarnings("error:The mesh(?!.*higher-order)")
+pytestmark = pytest.mark.filterwarnings("error:The mesh(?!.*(higher-order|are split))")
 
 # A 2 x 1 rectangle or 2 x 1 x 1 box, cut by a membrane at x = 0.5.
 SHAPES = {
@@ -152,7 +152,7 @@ def test_firedrakes_own_output(folder, family, degree, quads):
     assert raw.point_data["u"] == pytest.approx(raw.points[:, 0])
 
 
-@pytest.mark.parametrize("name", ["a.vtu", "a.vtk", "a.xdmf"])
+@pytest.mark.parametrize("name", ["a.vtu", "a.vtk", "a.xdmf", "a.xml"])
 @pytest.mark.parametrize(
     ("data", "tags"),
     [
@@ -293,6 +293,14 @@ def test_exodus_blocks_and_side_sets(folder, container):
         check(read_mesh(folder / "a.exo"), tags)
 
 
+@pytest.mark.parametrize("binary", [False, True])
+def test_ply_faces_of_mixed_sizes(folder, binary):
+    points = np.vstack([SQUARE, [[2, 0, 0], [2, 1, 0]]])
+    faces = [("triangle", np.array(HALVES, "i4")), ("quad", np.array([[1, 4, 5, 2]], "i4"))]
+    meshio.Mesh(points, faces).write(folder / "a.ply", binary=binary)
+    check(read_mesh(folder / "a.ply"), ())
+
+
 def test_obj_groups(folder):
     points = "".join(f"v {x} {y} 0 0.5 0.5 0.5\n" for x in (0, 0.5, 2) for y in (0, 1))
     (folder / "a.obj").write_text(f"{points}vn 0 0 1\ng cyto\nf 1//1 3//1 4//1 2//1\ng nuc\nf -4 -2 -1 -3")
@@ -355,3 +363,23 @@ def test_the_limit_counts_real_cells(table, monkeypatch):
     monkeypatch.setattr(shapes, "MAX_CELLS", cells - 1)
     with pytest.raises(ValueError, match="limit of"):
         build()
+
+
+@pytest.mark.parametrize("name", ["a.vtu", "a.vtk", "a.ply"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_text_as_windows_saves_it(folder, name, encoding):
+    meshio.Mesh(SQUARE * [2, 1, 1], {"triangle": np.array(HALVES, "i4")}).write(folder / name, binary=False)
+    (folder / name).write_text((folder / name).read_text(), encoding, newline="\r\n")
+    check(read_mesh(folder / name), ())
+
+
+@pytest.mark.parametrize("form", ["ascii", "binary_little_endian"])
+def test_ply_tags_on_faces(folder, form):
+    header = f"""ply\nformat {form} 1.0\nelement vertex 4\nproperty double x\nproperty double y\nproperty double z
+element face 2\nproperty list uchar int vertex_indices\nproperty int part\nend_header\n"""
+    faces = np.column_stack([HALVES, [4, 7]]).astype("<i4")
+    body = SQUARE.tobytes() + b"".join(b"\3" + face.tobytes() for face in faces)
+    (folder / "a.ply").write_bytes(
+        header.encode() + ((rows(SQUARE) + rows([3, 3], faces)).encode() if form == "ascii" else body)
+    )
+    assert describe(read_mesh(folder / "a.ply"), "region") == "4, 7"

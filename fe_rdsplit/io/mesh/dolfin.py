@@ -1,6 +1,9 @@
 """Read DOLFIN's XML, with the tags inside it and in the region files that ``dolfin-convert`` writes beside it."""
 
+import glob
 import gzip
+import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import Element
@@ -10,6 +13,7 @@ import numpy as np
 from .raw import SIMPLICES, Block, Indices, MeshError, RawMesh, check_count, row_numbers
 from .text import parse_xml
 
+_REGIONS = ("physical_region", "facet_region")
 _DIMENSIONS = {"interval": 1, "triangle": 2, "tetrahedron": 3}
 
 
@@ -25,12 +29,7 @@ def read_dolfin(path: Path, data: bytes) -> RawMesh:
     # Side i of a cell lacks its vertex i, but the sides of an interval are its vertices in turn.
     sides = np.stack([np.delete(cells, i, axis=1) for i in range(top + 1)][:: -1 if top == 1 else 1], axis=1)
 
-    stem, _, suffix = path.name.rpartition(".xml")
-    files = [path.with_name(f"{stem}_{kind}_region.xml{suffix}") for kind in ("physical", "facet")]
-    sources = [
-        ("domains", mesh),
-        *((f.name[len(stem) + 1 :].split(".")[0], _parse(f.read_bytes())) for f in files if f.exists()),
-    ]
+    sources = [("domains", mesh), *_beside(path)]
     raw = RawMesh(points, [Block(SIMPLICES[top], cells)])
     for name, source in sources:
         for marks in (*source.iter("mesh_function"), *source.iter("mesh_value_collection")):
@@ -40,6 +39,8 @@ def read_dolfin(path: Path, data: bytes) -> RawMesh:
                 values = _listed(marks, ["value"])[:, 0]
                 nodes = cells if dimension == top else _facets(sides, values, raw)
                 if len(values) != len(nodes):
+                    if name not in _REGIONS:
+                        continue
                     raise MeshError(f"its {name} file is for another mesh. Convert the mesh again, or remove that file")
             else:
                 cell, local, values = _rows(marks, ["cell_index", "local_entity", "value"]).T
@@ -48,8 +49,22 @@ def read_dolfin(path: Path, data: bytes) -> RawMesh:
     return raw
 
 
+def _beside(path: Path) -> Iterator[tuple[str, Element]]:
+    """Yield the region files, or else the mesh functions that meshio writes as ``NAME_ARRAY.xml``."""
+    stem = path.name[: path.name.lower().rindex(".xml")]
+    files = sorted(path.parent.glob(f"{glob.escape(stem)}_*.xml*"))
+    named = {file.name[len(stem) + 1 :].split(".")[0]: file for file in files if file.suffix in (".xml", ".gz")}
+    regions = [name for name in _REGIONS if name in named]
+    for name in regions or named:
+        data = named[name].read_bytes()
+        # Another mesh may have a name that starts like this one's, and region files of its own.
+        if regions or (b"<mesh_function" in data[:500] and not name.endswith(_REGIONS)):
+            yield name, _parse(data)
+
+
 def _parse(data: bytes) -> Element:
-    return parse_xml(gzip.decompress(data) if data.startswith(b"\x1f\x8b") else data)
+    data = gzip.decompress(data) if data.startswith(b"\x1f\x8b") else data
+    return parse_xml(re.sub(rb'"np\.\w+\((.*?)\)"', rb'"\1"', data))  # meshio writes "np.int32(1)" under NumPy 2
 
 
 def _rows(parent: Element, keys: list[str]) -> Any:

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from ..files import decode, read_bytes
-from . import abaqus, databases, dolfin, gmsh, plain, vtk, xdmf
+from . import abaqus, databases, dolfin, gmsh, plain, ply, vtk, xdmf
 from .raw import MeshError, RawMesh, weld
 
 # A format's name, its extensions, its reader, and how its files begin if that gives them away.
@@ -25,7 +25,7 @@ _FORMATS: list[tuple[str, str, Callable[[Path, bytes], RawMesh], str | None]] = 
     ("MED", ".med", databases.read_med, None),
     ("STL", ".stl", plain.read_stl, r"solid\s.*?facet"),
     ("OBJ", ".obj", plain.read_obj, None),
-    ("PLY", ".ply", plain.read_ply, r"ply\s"),
+    ("PLY", ".ply", ply.read_ply, r"ply\s"),
     ("OFF", ".off", plain.read_off, r"OFF\s"),
 ]
 _CONVERT = "Convert it, as with 'meshio convert FILE mesh.vtu'"

@@ -3,7 +3,6 @@
 import re
 from io import BytesIO
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
 import meshio
@@ -11,7 +10,7 @@ import numpy as np
 
 from ..files import decode, marked_encoding
 from .raw import NO_TAG, Block, MeshError, RawMesh
-from .text import text_of
+from .text import as_file, text_of
 
 _START = re.compile(rb"^[ \t]*\$(\w+)[ \t\r]*\n", re.MULTILINE)
 _NAME = re.compile(r'^\s*(\d)\s+-?(\d+)\s+"(.*)"\s*$', re.MULTILINE)
@@ -42,9 +41,8 @@ def read_gmsh(path: Path, data: bytes) -> RawMesh:
     # Gmsh writes version 4.0 as "4", which meshio takes for 4.1.
     sections["MeshFormat"] = sections["MeshFormat"].lstrip().replace(header[0], b"%.1f" % version, 1)
     wanted = [name for name in ("MeshFormat", "Nodes", "Elements", "Periodic") if name in sections]
-    with TemporaryDirectory() as scratch:
-        path = Path(scratch, "sections.msh")
-        path.write_bytes(b"".join(b"$%b\n%b$End%b\n" % (n.encode(), sections[n], n.encode()) for n in wanted))
+    plain = b"".join(b"$%b\n%b$End%b\n" % (n.encode(), sections[n], n.encode()) for n in wanted)
+    with as_file(plain, ".msh") as path:
         mesh = meshio.gmsh.read(path)
 
     blocks = []

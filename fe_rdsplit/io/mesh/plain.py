@@ -1,9 +1,8 @@
-"""Read the formats that are plain lists of points and cells: STL, PLY, OBJ, OFF, Medit and TetGen."""
+"""Read the formats that are plain lists of points and cells: STL, OBJ, OFF, Medit and TetGen."""
 
 import re
 from collections.abc import Callable
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
 import meshio
@@ -11,7 +10,7 @@ import numpy as np
 
 from ..files import decode, marked_encoding
 from .raw import NO_TAG, SIMPLICES, Block, MeshError, RawMesh, check_count, polygon, positions
-from .text import lines_of, table, text_of
+from .text import as_file, lines_of, table, text_of
 
 
 def read_stl(path: Path, data: bytes) -> RawMesh:
@@ -25,18 +24,6 @@ def read_stl(path: Path, data: bytes) -> RawMesh:
     with np.errstate(over="ignore"):
         raw = _by_meshio(meshio.stl.read, ".stl", data)
     return RawMesh(raw.points, [Block(block.kind, block.nodes) for block in raw.blocks])
-
-
-def read_ply(path: Path, data: bytes) -> RawMesh:
-    """Read a surface, with the properties of its faces."""
-    if not (header := re.match(rb"(?s)ply\s.*?end_header\r?\n", data)):
-        raise MeshError("it has no whole PLY header")
-    counts = {name: int(n) for name, n in re.findall(rb"element\s+(\w+)\s+(\d+)", header[0])}
-    if b"format ascii" in header[0]:
-        check_count("rows", len(lines_of(data[header.end() :])), sum(counts.values()))
-    raw = _by_meshio(meshio.ply.read, ".ply", data)
-    check_count("faces", sum(len(block.nodes) for block in raw.blocks), counts[b"face"])
-    return raw
 
 
 def read_medit(path: Path, data: bytes) -> RawMesh:
@@ -121,8 +108,7 @@ def _faces(rows: list[list[str]], tag: int) -> list[Block]:
 
 
 def _by_meshio(read: Callable[[str], meshio.Mesh], suffix: str, data: bytes) -> RawMesh:
-    with TemporaryDirectory() as scratch:
-        (path := Path(scratch, f"mesh{suffix}")).write_bytes(data)
+    with as_file(data, suffix) as path:
         mesh = read(str(path))
     blocks = [
         Block(cells.type, cells.data.astype(np.int64), data={k: np.asarray(v[i]) for k, v in mesh.cell_data.items()})

@@ -1,6 +1,10 @@
 """The text in mesh files: names, tables of numbers, and XML."""
 
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 from xml.etree import ElementTree
 
@@ -15,6 +19,19 @@ def text_of(data: bytes) -> str:
     text = decode(data)
     # A wrong guess shows in the list of tags, and never picks a wrong one.
     return decode(data, "cp1252") if "\ufffd" in text and not marked_encoding(data) else text
+
+
+def as_utf8(data: bytes) -> bytes:
+    """Rewrite text for a library that takes plain UTF-8 only, without the declaration of its old encoding."""
+    return re.sub(r"\A\s*<\?xml.*?\?>", "", text_of(data)).encode()
+
+
+@contextmanager
+def as_file(data: bytes, suffix: str) -> Iterator[Path]:
+    """Yield a temporary file with this content."""
+    with TemporaryDirectory() as scratch:
+        (path := Path(scratch, f"mesh{suffix}")).write_bytes(data)
+        yield path
 
 
 def lines_of(data: bytes) -> list[str]:

@@ -1,12 +1,14 @@
 """Read VTK's formats with VTK itself, which knows every version, compressor and piece."""
 
+import re
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ..files import decode, marked_encoding
 from .raw import Block, MeshError, RawMesh, check_count, join, polygon, weld
-from .text import parse_xml
+from .text import as_file, as_utf8, parse_xml
 
 # VTK's numbers for the linear, quadratic and Lagrange cells of each shape.
 _TYPES = {
@@ -39,13 +41,15 @@ def read_xml(path: Path, data: bytes) -> RawMesh:
     """Read all pieces of an XML file."""
     from vtkmodules.vtkIOXML import vtkXMLPolyDataReader, vtkXMLUnstructuredGridReader
 
+    if marked_encoding(data) or not (data.isascii() or b"<AppendedData" in data):
+        data = as_utf8(data)
     if b"<VTKFile" in data and b"</VTKFile>" not in data:
         raise MeshError(f"{path.name} ends before </VTKFile>, so it is cut short. Save it again")
     if b"<PUnstructuredGrid" in data:
         files = [path.parent / piece.attrib["Source"] for piece in parse_xml(data).iter("Piece")]
-        grids = [_load(vtkXMLUnstructuredGridReader(), file) for file in files if file.stat()]
+        grids = [_load(vtkXMLUnstructuredGridReader(), file.read_bytes()) for file in files]
         return join([_convert(grid) for grid in grids if grid.GetNumberOfCells()])
-    raw = _convert(_load(vtkXMLPolyDataReader() if b"<PolyData" in data else vtkXMLUnstructuredGridReader(), path))
+    raw = _convert(_load(vtkXMLPolyDataReader() if b"<PolyData" in data else vtkXMLUnstructuredGridReader(), data))
     return weld(raw) if data.count(b"<Piece") > 1 else raw
 
 
@@ -53,15 +57,17 @@ def read_legacy(path: Path, data: bytes) -> RawMesh:
     """Read a ``.vtk`` file."""
     from vtkmodules.vtkIOLegacy import vtkDataSetReader
 
+    if re.search(r"(?m)^ASCII\s*$", decode(data[:1000])):
+        data = as_utf8(data)
     if b"UNSTRUCTURED_GRID" in data[:1000] and b"CELL_TYPES" not in data:
         raise MeshError("it has no CELL_TYPES, so it is cut short or holds points alone. Save it again with its cells")
     reader = vtkDataSetReader()
     reader.ReadAllScalarsOn()
     reader.ReadAllFieldsOn()
-    return _convert(_load(reader, path))
+    return _convert(_load(reader, data))
 
 
-def _load(reader: Any, path: Path) -> Any:
+def _load(reader: Any, data: bytes) -> Any:
     """Run a reader. VTK raises nothing and returns what it got so far, so any complaint of its own is an error."""
     from vtkmodules.vtkCommonCore import vtkLogger, vtkOutputWindow, vtkStringOutputWindow
     from vtkmodules.vtkFiltersCore import vtkAppendFilter
@@ -74,14 +80,17 @@ def _load(reader: Any, path: Path) -> Any:
     vtkOutputWindow.SetInstance(window)
     vtkLogger.SetStderrVerbosity(vtkLogger.VERBOSITY_OFF)
     try:
-        reader.SetFileName(str(path))
-        reader.Update()
+        with as_file(data, ".vtk") as path:
+            reader.SetFileName(str(path))
+            reader.Update()
+            grid = reader.GetOutput()
     finally:
         vtkOutputWindow.SetInstance(usual)
         vtkLogger.SetStderrVerbosity(verbosity)
     if complaint := window.GetOutput().strip():
-        raise RuntimeError(complaint.split("\n\n")[0].split("\n", 1)[-1].split("): ", 1)[-1][:200])
-    grid = reader.GetOutput()
+        raise RuntimeError(
+            complaint.replace(str(path), "this one").split("\n\n")[0].split("\n", 1)[-1].split("): ", 1)[-1][:200]
+        )
     if grid.IsA("vtkUnstructuredGrid"):
         return grid
     unstructured = vtkAppendFilter()
