@@ -26,13 +26,21 @@ class Statistics:
     Attributes
     ----------
     steps, rejected_steps
-        Steps taken, and adaptive steps thrown away.
+        Steps taken, and adaptive steps or substeps thrown away.
+    coupled_steps
+        Those of the steps that were coupled. The others were split.
+    substeps
+        The parts into which fixed steps were divided. A step that was taken whole has none.
+    probes
+        Split steps that were taken again in two halves, to measure their error.
     reaction_iterations, reaction_halvings
         Newton iterations and halvings of the step in the reaction stage, summed over the nodes.
     matrix_products
         Products with a diffusion matrix. Species that share one count once.
     snes_iterations, ksp_iterations
         Iterations of PETSc's nonlinear and linear solvers.
+    multigrid_cycles
+        Cycles or direct solves in coupled steps.
     """
 
     steps: int = 0
@@ -42,3 +50,14 @@ class Statistics:
     matrix_products: int = 0
     snes_iterations: int = 0
     ksp_iterations: int = 0
+    coupled_steps: int = 0
+    substeps: int = 0
+    probes: int = 0
+    multigrid_cycles: int = 0
+
+    def summary(self) -> str:
+        """Say how many steps of each kind were taken, as in ``20 steps (16 split, 4 coupled; 31 substeps)``."""
+        kinds = {"split": self.steps - self.coupled_steps, "coupled": self.coupled_steps}
+        parts = f"; {self.substeps} substeps" if self.substeps else ""
+        listed = ", ".join(f"{count} {kind}" for kind, count in kinds.items() if count)
+        return f"{self.steps} steps" + (f" ({listed}{parts})" if listed else "")

@@ -1,0 +1,176 @@
+/* The kernels of one level of the multigrid hierarchy, on vectors in the order of layout.py.
+ *
+ * They go through each zone in tiles, with all its species at once. A stencil that several species share is then
+ * read from memory once, and what one part of a kernel hands to the next stays in the first-level cache. */
+
+#define TILE 64 /* nodes */
+
+typedef struct {
+    int64_t offset, coarse_offset, length; /* of its part of a vector, here and on the next level */
+    Stencil stencil;
+} Species;
+
+/* A species in a zone: its number, its first slot there, and its place in the order of elimination. */
+typedef struct {
+    int64_t species, slot, place;
+} Member;
+
+typedef struct {
+    int64_t nodes, count, entries;
+    double *block;          /* for each entry, a row of nodal values */
+    const Member *members;  /* `count` of them; those that share a stencil follow each other */
+    int64_t factor_count, solve_count;
+    const int32_t (*factor)[3], (*solve)[3]; /* the operations of elimination.py */
+} Zone;
+
+typedef struct {
+    int64_t count, zone_count;
+    const Species *species;
+    const Zone *zones;
+    const double *factor; /* of each species' stencil */
+} Level;
+
+#define TILES(level, z, first, n)                                                                             \
+    for (const Zone *z = (level)->zones; z < (level)->zones + (level)->zone_count; z++)                       \
+        for (int64_t first = 0, n; (n = z->nodes - first < TILE ? z->nodes - first : TILE) > 0; first += TILE)
+#define MEMBERS(z, m) for (const Member *m = z->members; m < z->members + z->count; m++)
+#define ALONG(j) for (int j = 0; j < n; j += SLICE)
+#define IN(vector, m) ((vector) + level->species[(m)->species].offset + (m)->slot + first) /* the tile's part */
+#define SCRATCH(r, z) double r[z->count][TILE] __attribute__((aligned(64)))
+#define OF(level, p, numbers) (numbers)[p - (level)->species]
+
+/* Set r to a tile of each species' product (see `multiply`), times its factor. */
+static inline __attribute__((always_inline)) void products(const Level *level, const Zone *z, int64_t first, int64_t n,
+                                                           const int differences, const double *x, double (*r)[TILE])
+{
+    for (const Member *m = z->members, *end = m + z->count; m < end;) {
+        const Stencil *stencil = &level->species[m->species].stencil;
+        const double *parts[4];
+        int count = 0;
+        for (; count < 4 && m + count < end; count++) {
+            if (level->species[m[count].species].stencil.start != stencil->start) break;
+            parts[count] = x + level->species[m[count].species].offset;
+        }
+        EACH(known, 5) if (known && known == count) ALONG(j) {
+            slice sum[4];
+            multiply(stencil, m->slot + first + j, known, differences, parts, sum);
+            EACH(s, known) AT(r[m[s].place] + j) = level->factor[m[s].species] * sum[s];
+        }
+        m += count;
+    }
+}
+
+/* Follow operations on a tile of blocks, whose right-hand sides are in x. A pivot of zero marks a value that is no
+ * unknown, and gives the solution zero. */
+static inline void eliminate(const Zone *z, int64_t first, int64_t n, int64_t count, const int32_t (*ops)[3],
+                             double (*x)[TILE])
+{
+#define ROW(e) ((e) < z->entries ? z->block + (e) * z->nodes + first : x[(e) - z->entries])
+    for (const int32_t *op = ops[0]; op < ops[count]; op += 3) {
+        double *t = ROW(op[0]);
+        const double *a = op[1] < 0 ? t : ROW(op[1]), *b = op[2] < 0 ? t : ROW(op[2]);
+        if (op[2] >= 0) ALONG(j) AT(t + j) -= AT(a + j) * AT(b + j);
+        else if (op[1] >= 0) ALONG(j) AT(t + j) *= AT(a + j);
+        else for (int j = 0; j < n; j++) t[j] = (t[j] != 0) / (t[j] + (t[j] == 0));
+    }
+}
+
+/* Turn the blocks into the factors of B. */
+void factorise(const Level *level)
+{
+    TILES(level, z, first, n) eliminate(z, first, n, z->factor_count, z->factor, 0);
+}
+
+/* u = B^-1 u */
+void relax(const Level *level, double *u)
+{
+    TILES(level, z, first, n) {
+        SCRATCH(r, z);
+        MEMBERS(z, m) ALONG(j) AT(r[m->place] + j) = AT(IN(u, m) + j);
+        eliminate(z, first, n, z->solve_count, z->solve, r);
+        MEMBERS(z, m) ALONG(j) AT(IN(u, m) + j) = AT(r[m->place] + j);
+    }
+}
+
+/* Without a `scale`, out = x - B^-1 N x. With one for each species, x = u + B^-1 N x and out = scale x, where later
+ * tiles see the new values of earlier ones, as in Gauss and Seidel's method. */
+void sweep(const Level *level, double *x, const double *u, const double *scale, double *out)
+{
+    TILES(level, z, first, n) {
+        SCRATCH(r, z);
+        products(level, z, first, n, 0, x, r);
+        eliminate(z, first, n, z->solve_count, z->solve, r);
+        MEMBERS(z, m) {
+            const double *own = r[m->place], *base = IN(scale ? u : x, m);
+            double *next = IN(x, m), *result = IN(out, m);
+            if (!scale) ALONG(j) AT(result + j) = AT(base + j) - AT(own + j);
+            else ALONG(j) AT(result + j) = scale[m->species] * (AT(next + j) = AT(base + j) + AT(own + j));
+        }
+    }
+}
+
+/* out -= K c */
+void diffuse(const Level *level, const double *c, double *out)
+{
+    TILES(level, z, first, n) {
+        SCRATCH(r, z);
+        products(level, z, first, n, 1, c, r);
+        MEMBERS(z, m) ALONG(j) AT(IN(out, m) + j) += AT(r[m->place] + j);
+    }
+}
+
+/* Add N x to the parents in `coarse`. */
+void descend(const Level *level, const double *x, double *coarse)
+{
+    TILES(level, z, first, n) {
+        SCRATCH(r, z);
+        products(level, z, first, n, 0, x, r);
+        MEMBERS(z, m) if (level->factor[m->species]) {
+            const int32_t *parent = level->species[m->species].stencil.parent + m->slot + first;
+            double *sums = coarse + level->species[m->species].coarse_offset;
+            /* Neighbours often have the same parent, and a stride keeps them from waiting for each other. */
+            ROWS(lane) ALONG(j) if (parent[j + lane] >= 0) sums[parent[j + lane]] += r[m->place][j + lane];
+        }
+    }
+}
+
+/* out = x + the parents' values in `coarse`. Only N will read it, so immobile species are left out. */
+void ascend(const Level *level, const double *x, const double *coarse, double *restrict out)
+{
+    for (const Species *p = level->species; p < level->species + level->count; p++)
+        for (int64_t i = 0; i < p->length && OF(level, p, level->factor); i++) {
+            const int32_t parent = p->stencil.parent[i];
+            out[p->offset + i] = x[p->offset + i] + (parent < 0 ? 0 : coarse[p->coarse_offset + parent]);
+        }
+}
+
+/* out = scale x, plus `base` unless that is NULL */
+void rescale(const Level *level, const double *x, const double *scale, const double *base, double *out)
+{
+    for (const Species *p = level->species; p < level->species + level->count; p++)
+        for (int64_t i = p->offset; i < p->offset + p->length; i += SLICE)
+            AT(out + i) = OF(level, p, scale) * AT(x + i) + (base ? AT(base + i) : (slice){0});
+}
+
+/* The largest magnitude of x, less `base` unless that is NULL, for each species. NaN counts as infinite. */
+void largest(const Level *level, const double *x, const double *base, double *out)
+{
+    for (const Species *p = level->species; p < level->species + level->count; p++) {
+        int64_t top = 0, bits; /* magnitudes are ordered as their bits are */
+        for (int64_t i = p->offset; i < p->offset + p->length; i++) {
+            const double magnitude = fabs(base ? x[i] - base[i] : x[i]);
+            memcpy(&bits, &magnitude, 8);
+            top = bits > top ? bits : top;
+        }
+        memcpy(&OF(level, p, out), &top, 8);
+        if (isnan(OF(level, p, out))) OF(level, p, out) = INFINITY;
+    }
+}
+
+/* Sum each of `rows` rows of nodal values over the aggregates. */
+void sum_rows(int64_t rows, int64_t nodes, const int32_t *parent, const double *fine, int64_t stride,
+              double *restrict coarse, int64_t coarse_stride)
+{
+    for (int64_t row = 0; row < rows; row++, fine += stride, coarse += coarse_stride)
+        for (int64_t i = 0; i < nodes; i++) if (parent[i] >= 0) coarse[parent[i]] += fine[i];
+}

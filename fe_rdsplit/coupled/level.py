@@ -1,0 +1,166 @@
+"""One level of the matrix of an implicit stage: a small block at each node, and each species' stencil."""
+
+from collections.abc import Iterable, Sequence
+from functools import partial
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..operators.elimination import Entry, elimination, markowitz
+from ..support.native import INTEGER, POINTER, addresses, aligned_zeros
+from ..support.parallel import Array, global_max
+from .layout import Layout
+from .stencil import Stencil
+
+_KERNELS = {  # with their arguments after the level
+    "factorise": [],
+    "relax": [POINTER],
+    "sweep": [POINTER] * 4,
+    "diffuse": [POINTER] * 2,
+    "descend": [POINTER] * 2,
+    "ascend": [POINTER] * 3,
+    "rescale": [POINTER] * 4,
+    "largest": [POINTER] * 3,
+}
+
+
+class Pattern:
+    """The entries of the blocks in one zone, among the species in ``rows``, and how to eliminate them.
+
+    Attributes
+    ----------
+    index
+        The number of each entry, fill-in included, by its two species.
+    """
+
+    def __init__(self, rows: Sequence[int], entries: Iterable[Entry]) -> None:
+        coupled, position = np.eye(len(rows), dtype=bool), {row: i for i, row in enumerate(rows)}
+        for i, j in entries:
+            coupled[position[i], position[j]] = True
+        order, filled = markowitz(coupled)
+        self.rows = [rows[i] for i in order]
+        places, factor, solve = elimination(filled[np.ix_(order, order)])
+        self.index = {(self.rows[i], self.rows[j]): e for (i, j), e in places.items() if j < len(rows)}
+        self._operations = np.array(factor, np.int32), np.array(solve, np.int32)
+        self.struct = [len(factor), len(solve), *addresses(*self._operations)]  # the end of the struct Zone
+
+
+class Level:
+    """The matrix ``W = B - N``. ``B`` has the blocks and a damped diagonal of diffusion, and ``N`` the rest of that.
+
+    Parameters
+    ----------
+    stencils, factors
+        Each species' diffusion matrix is its factor times its stencil.
+
+    Attributes
+    ----------
+    blocks
+        For each zone, a row of nodal values for each entry. They lack diffusion until `factorise` overwrites them.
+    u, x
+        Work vectors. ``u`` holds the right-hand side of a cycle, and then its result.
+    """
+
+    def __init__(
+        self, layout: Layout, patterns: Sequence[Pattern], stencils: Sequence[Stencil], factors: Array
+    ) -> None:
+        self.layout, self.patterns, self.stencils, self.factors = layout, patterns, stencils, factors
+        self.blocks = [aligned_zeros(len(p.index), nodes) for p, nodes in zip(patterns, layout.padded, strict=True)]
+        self.u, self.x, self._ones = layout.zeros(), layout.zeros(), np.ones(len(stencils))
+        self.coarse: Level | None = None
+
+        # The structs of level.c
+        parts = zip(layout.start, layout.length, stencils, strict=True)
+        self._species = np.array([[start, 0, length, *stencil.struct] for start, length, stencil in parts], np.int64)
+        within = layout.segment - layout.start
+        self._members = [
+            np.array(sorted(([r, starts[r], i] for i, r in enumerate(p.rows)), key=lambda m: stencils[m[0]].row))
+            for starts, p in zip(within, patterns, strict=True)
+        ]
+        self._zones = np.array(
+            [
+                [block.shape[1], len(at), len(block), *addresses(block, at), *p.struct]
+                for block, at, p in zip(self.blocks, self._members, patterns, strict=True)
+            ],
+            np.int64,
+        )
+        self._struct = np.array([len(stencils), len(patterns), *addresses(self._species, self._zones, factors)])
+        self._run = {
+            name: partial(layout.kernels.function(name, POINTER, *arguments), self._struct.ctypes.data)
+            for name, arguments in _KERNELS.items()
+        }
+        self._u, self._x, self._unit = addresses(self.u, self.x, self._ones)
+        self._diagonals = [
+            [
+                (b[p.index[row, row]], s[row])
+                for b, p, s in zip(self.blocks, patterns, within, strict=True)
+                if row in p.rows
+            ]
+            for row in range(len(stencils))
+        ]
+
+    def link(self, coarse: "Level", parent: NDArray[np.int32]) -> None:
+        """Make ``coarse`` the next level, on which each local node has a ``parent``."""
+        self.coarse, self._species[:, 1], own = coarse, coarse.layout.start, parent[: self.layout.nodes]
+        position = np.append(coarse.layout.rank_in_zone, np.int32(-1))[own]
+        self._parents = [position[self.layout.zone[: len(own)] == z] for z in range(len(self.blocks))]
+        arguments = INTEGER, INTEGER, POINTER, POINTER, INTEGER, POINTER, INTEGER
+        self._sum = self.layout.kernels.function("sum_rows", *arguments)
+
+    def diffuse(self, c: Array, out: Array) -> None:
+        """Subtract ``K c`` from ``out``."""
+        self.layout.exchange(c)
+        self._run["diffuse"](*addresses(c, out))
+
+    def rescale(self, x: Array, scale: Array, out: Array, base: Array | None = None) -> None:
+        """Set ``out`` to ``x`` times each species' ``scale``, plus ``base``."""
+        self._run["rescale"](*addresses(x, scale, base, out))
+
+    def sizes(self, *vectors: Array | tuple[Array, Array]) -> Array:
+        """Return the largest magnitude of each species (columns) in each vector, or difference of two (rows)."""
+        result = np.empty((len(vectors), len(self.stencils)))
+        for vector, out in zip(vectors, result, strict=True):
+            self._run["largest"](*addresses(*(vector if isinstance(vector, tuple) else (vector, None)), out))
+        return global_max(self.layout.comm, result)
+
+    def add_to_diagonal(self, row: int, values: Array) -> None:
+        """Add values by slot to one species' diagonal entries."""
+        for entries, start in self._diagonals[row]:
+            entries += values[start : start + len(entries)]
+
+    def restrict(self, coarse: "Level") -> None:
+        """Give each aggregate the sum of its nodes' blocks."""
+        for parent, block, sums in zip(self._parents, self.blocks, coarse.blocks, strict=True):
+            sums.fill(0)
+            fine = *addresses(parent, block), block.shape[1]
+            self._sum(len(block), len(parent), *fine, sums.ctypes.data, sums.shape[1])
+
+    def factorise(self) -> None:
+        """Turn the blocks into the factors of ``B``."""
+        for row in np.flatnonzero(self.factors).tolist():
+            self.add_to_diagonal(row, self.factors[row] * self.stencils[row].damped)
+        self._run["factorise"]()
+
+    def relax(self) -> None:
+        """Set ``u`` to ``B^-1 u``."""
+        self._run["relax"](self._u)
+
+    def relax_product(self) -> None:
+        """Set ``u`` to ``B^-1 W x``. That is ``x - B^-1 N x``, free of the blocks, whose entries may be huge."""
+        self.layout.exchange(self.x)
+        self._run["sweep"](self._x, 0, 0, self._u)
+
+    def descend(self, coarse: "Level") -> None:
+        """After relaxing, the residual is ``N u``. Hand it to the next level."""
+        self.layout.exchange(self.u)
+        coarse.u.fill(0)
+        self._run["descend"](self._u, coarse._u)
+
+    def ascend(self, coarse: "Level") -> None:
+        """Set ``x`` to ``u`` with the next level's correction."""
+        self._run["ascend"](self._u, coarse._u, self._x)
+
+    def sweep(self, scaled: tuple[Array, Array] | None = None) -> None:
+        """Add ``B^-1 N x`` to ``u``. With a ``scaled`` pair, the sum times its first goes to its second instead."""
+        self.layout.exchange(self.x)
+        self._run["sweep"](self._x, self._u, *(addresses(*scaled) if scaled else (self._unit, self._u)))
