@@ -120,7 +120,7 @@ def _run(options: argparse.Namespace, speaks: bool) -> None:
 
     model = read_model(options.model)
     stepper, end = model.stepper, model.end if options.end is None else options.end
-    progress = Progress(end)
+    progress = Progress(stepper.t if end is None else end)
     try:
         simulate(
             stepper,
@@ -131,14 +131,15 @@ def _run(options: argparse.Namespace, speaks: bool) -> None:
             steady=model.steady,
             resume=options.resume,
             overwrite=options.overwrite,
-            observers=[] if options.quiet else [progress],
+            observers=[] if options.quiet or end is None else [progress],
             model=model.text,
         )
     finally:
         progress.close()
     if speaks and not options.quiet:
-        reached = "a steady state at " if stepper.t < end else ""
-        print(f"Reached {reached}t = {stepper.t:.9g} in {stepper.statistics.steps} steps. Results: {options.output}")
+        steady = "a steady state at " if end is not None and stepper.t < end else ""
+        reached = f"{steady}t = {stepper.t:.9g} in {stepper.statistics.summary()}"
+        print(f"Reached {'the steady state' if end is None else reached}. Results: {options.output}")
 
 
 def _check(options: argparse.Namespace, speaks: bool) -> None:

@@ -1,6 +1,7 @@
 """Run a stepper into an output folder, with checkpoints, so that the run survives being killed."""
 
 import errno
+import math
 import os
 import platform
 import signal
@@ -14,6 +15,7 @@ from datetime import UTC, datetime
 from importlib.metadata import version
 from typing import Any
 
+from .discrete.diagnostics import sizes
 from .errors import StepError
 from .io.files import PathLike
 from .io.output.checkpoint import Checkpoint
@@ -38,7 +40,7 @@ class Interrupted(KeyboardInterrupt):
 
 def simulate(
     stepper: StrangStepper,
-    end: float,
+    end: float | None,
     output: PathLike,
     *,
     every: float | None = None,
@@ -58,6 +60,8 @@ def simulate(
     ----------
     stepper
         At the start of the run, also when resuming.
+    end
+        With None, go straight to the steady state, as in `StrangStepper.solve_steady`, and write that alone.
     output
         The folder.
     every
@@ -65,7 +69,7 @@ def simulate(
     probes
         Points by name, at which the history records each species.
     steady
-        Stop early at a steady state, as in `StrangStepper.run`.
+        Stop early at a steady state, as in `StrangStepper.run`. Without an ``end``, the tolerance of that state.
     resume
         Continue from the folder's checkpoint, or start if there is none yet.
     overwrite
@@ -75,13 +79,17 @@ def simulate(
     model
         A text that describes the model, for the record.
     """
-    loop, comm = Loop(stepper, end, every, steady), stepper.problem.space.comm
+    loop, comm = Loop(stepper, stepper.t if end is None else end, every, steady), stepper.problem.space.comm
+    if end is None and every is not None:
+        raise ValueError("A steady state has no output times. Leave out every, or give an end time.")
     if resume and overwrite:
         raise ValueError("Choose one of resume and overwrite.")
     run, observers = _Run(stepper, output, probes or {}), list(observers)
     try:
         with _catching_signals() as caught:
-            finished = run.begin(loop.end, resume, overwrite, model)
+            if end is None:
+                run.write_steady(steady, resume, overwrite, model)
+            finished = end is None or run.begin(loop.end, resume, overwrite, model)
             for observer in observers:
                 observer(stepper)
             for arrival in () if finished else run.saving_on_failure(loop):
@@ -117,11 +125,17 @@ class _Run:
 
     def begin(self, end: float, resume: bool, overwrite: bool, model: str | None) -> bool:
         """Start or resume. Return whether the run has already stopped at a steady state."""
-        folder, stepper, columns = self.folder, self._stepper, self._history.columns
-        if not on_root(self._comm, lambda: self._can_resume(resume, overwrite)):
-            on_root(self._comm, lambda: folder.start(columns, self._record(model)))
-            self.write()
-            return False
+        if on_root(self._comm, lambda: self._can_resume(resume, overwrite)):
+            return self._resume(end, model)
+        self._start(model)
+        return False
+
+    def _start(self, model: str | None) -> None:
+        on_root(self._comm, lambda: self.folder.start(self._history.columns, self._record(model)))
+        self.write()
+
+    def _resume(self, end: float, model: str | None) -> bool:
+        folder, stepper = self.folder, self._stepper
         progress = self._checkpoint.load()
         if end < stepper.t:
             raise ValueError(f"The checkpoint is at t = {stepper.t:.9g}, after the end time {end:.9g}.")
@@ -133,6 +147,18 @@ class _Run:
         if stepper.t == end and on_root(self._comm, lambda: folder.times()[-1] < end):
             self.write()
         return progress["steady_until"] == end
+
+    def write_steady(self, tolerance: float | None, resume: bool, overwrite: bool, model: str | None) -> None:
+        """Solve before anything is replaced. A resume goes on from its checkpoint, and adds a row if that moves."""
+        stepper, options = self._stepper, {} if tolerance is None else {"tolerance": min(tolerance, 1e-6)}
+        if not on_root(self._comm, lambda: self._can_resume(resume, overwrite)):
+            stepper.solve_steady(**options)
+            return self._start(model)
+        self._resume(math.inf, model)
+        before = stepper.state.values
+        stepper.solve_steady(**options)
+        if (sizes(stepper.problem.space, stepper.state.values - before) > 1e-5 * stepper.state.peak).any():
+            self.write()
 
     def _can_resume(self, resume: bool, overwrite: bool) -> bool:
         folder = self.folder
@@ -163,6 +189,7 @@ class _Run:
             "ranks": self._comm.size,
             "versions": {"fe_rdsplit": __version__, "python": platform.python_version(), **packages},
             "scheme": self._stepper.scheme,
+            "coupling": self._stepper.coupling,
             **self._checkpoint.identity,
             "mesh": self._gatherer.checksum,
             "model": model,

@@ -1,14 +1,18 @@
-"""Strang splitting: half a step of reaction, a whole step of diffusion, and half a step of reaction."""
+"""The stepper: Strang splitting where that is accurate, and a coupled step where it is not."""
 
 import math
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from firedrake.petsc import PETSc
 
-from .boundary import BoundaryCondition
+from .boundary import BoundaryCondition, Dirichlet
 from .chemistry.equation import format_sum
+from .coupled.step import CoupledStep
 from .diffusion.stage import DiffusionStage
 from .discrete import diagnostics
 from .discrete.state import State, Statistics
@@ -16,27 +20,43 @@ from .errors import StepError
 from .operators.newton import Settings
 from .problem import Problem
 from .reaction.stage import ReactionStage
+from .stepping.adaptive import Adaptive
 from .stepping.concentrations import Concentrations
-from .stepping.control import AdaptiveSteps, FixedSteps, Step, is_steady
+from .stepping.control import Step, keeps_pace
+from .stepping.doubling import SETTLING
+from .stepping.fixed import Fixed
 from .stepping.loop import Loop
-from .support.checks import number, suggestion, within
+from .stepping.methods import COUPLINGS, Memory, Methods
+from .stepping.steady import find_steady
+from .stepping.stops import Event, Stops
+from .support.checks import number, one_of, within
 from .support.parallel import Array
+from .terms.rates import RateConstants
 
 SCHEMES = ("robust", "paper")
+_LEFT_OUT: Any = object()
+_CURES = {
+    "robust": "Leave coupling at 'auto', give a tolerance, or take a shorter dt.",
+    "paper": "Use scheme='robust', give a tolerance, or take a shorter dt.",
+}
+_REACHED: WeakKeyDictionary[Any, float] = WeakKeyDictionary()  # where the last step left each time Constant
 Observer = Callable[["StrangStepper"], object]
 
 
 class StrangStepper:
-    """Advance a `Problem` in time, to second order, keeping it positive and conservative.
+    """Advance a `Problem` in time, to second order or more, keeping it positive and conservative.
 
     Parameters
     ----------
     problem
         What to solve. Several steppers may share one.
     dt
-        The step. With a ``tolerance`` it is the first one to try, and may be left out.
+        The step. With a ``tolerance`` it is the first one to try, and may be left out. `solve_steady` needs neither.
     scheme
         ``"robust"``, or ``"paper"`` for the equations of Liu, Wang and Wang as they stand.
+    coupling
+        ``"split"`` takes reaction and diffusion in turns, and ``"coupled"`` solves for them together. ``"auto"``
+        chooses as it goes. The paper's scheme always splits.
     t
         The time of the initial values. By default it is that of the problem's ``time``, or 0.
     tolerance
@@ -45,11 +65,17 @@ class StrangStepper:
     absolute_tolerance
         A concentration below which errors do not matter.
     max_dt
-        The longest adaptive step. Set it where a short pulse could be stepped over.
+        The longest adaptive step.
+    stops
+        Times on which steps must land.
+    events
+        Pairs of a time and a callable, which gets the stepper when a step has landed there.
     diffusion_tolerance
         The relative error of the exponential. Positivity and conservation do not depend on it.
     solver_parameters, options_prefix
-        Options for PETSc's SNES in the diffusion stage, as in Firedrake.
+        Options for PETSc's SNES in the diffusion stage of a split step, as in Firedrake.
+    coupled_parameters
+        Options for the SNES of a coupled step. Its prefix is ``options_prefix`` followed by ``coupled_``.
 
     Attributes
     ----------
@@ -58,37 +84,59 @@ class StrangStepper:
     concentrations
         A degree-1 Function for each species, by name. They may be changed between steps.
     statistics
-        The work done so far.
+        The work done so far, and the kinds of step that did it.
+    inherited_time
+        The start, if it is merely where an earlier run left the problem's ``time``.
     """
 
     def __init__(
         self,
         problem: Problem,
-        dt: float | None = None,
+        dt: float | None = _LEFT_OUT,
         *,
         scheme: str = "robust",
+        coupling: str = "auto",
         t: float | None = None,
         tolerance: float | None = None,
         absolute_tolerance: float = 0.0,
         max_dt: float | None = None,
+        stops: Iterable[float] | float | None = (),
+        events: Iterable[Event] = (),
         diffusion_tolerance: float = 1e-11,
         solver_parameters: Mapping[str, Any] | None = None,
         options_prefix: str | None = None,
+        coupled_parameters: Mapping[str, Any] | None = None,
     ) -> None:
         if not isinstance(problem, Problem):
             raise ValueError(f"The first argument must be a Problem, not {problem!r}.")
-        if scheme not in SCHEMES:
-            raise ValueError(f"The scheme must be 'robust' or 'paper', not {scheme!r}.{suggestion(scheme, SCHEMES)}")
+        one_of("The scheme", scheme, SCHEMES)
+        one_of("The coupling", coupling, COUPLINGS)
+        if scheme == "paper" and coupling == "coupled":
+            raise ValueError("The paper's scheme always splits. For coupling='coupled', use scheme='robust'.")
         self.problem, self.scheme, self.statistics = problem, scheme, Statistics()
-        self.t, self.dt = number("The time t", problem.start if t is None else t), dt
-        self._control: FixedSteps | AdaptiveSteps = FixedSteps()
+        self.coupling = "split" if scheme == "paper" else coupling
+        self.t, self.dt = number("The time t", problem.start if t is None else t), None if dt is _LEFT_OUT else dt
+        self.inherited_time = self.t if t is None and self.t == _REACHED.get(problem.time) else None
+        if dt is not _LEFT_OUT and (dt is not None or tolerance is None):
+            number("The step dt", dt, positive=True)
+        self._stops, self._tolerance = Stops(() if stops is None else stops, events), tolerance
+        diffusion_tolerance = within("diffusion_tolerance", diffusion_tolerance, 1e-13, 1e-3)
+        self._settings = Settings(diffusion_tolerance, solver_parameters or {}, options_prefix, self.statistics)
+        self._rates, prefix = RateConstants(problem), f"{options_prefix or ''}".rstrip("_")
+
+        def build() -> CoupledStep:
+            return CoupledStep(
+                problem, self._rates, coupled_parameters or {}, f"{prefix}_coupled_".lstrip("_"), self.statistics
+            )
+
+        self._methods = Methods(
+            problem, self.coupling, self._split, lambda *step: self._reaction.step(*step), build, self._settings
+        )
+        self._control: Fixed | Adaptive = Fixed(self._methods, _CURES[scheme])
         if tolerance is not None:
-            self._control = AdaptiveSteps(problem, self.statistics, tolerance, absolute_tolerance, max_dt)
+            self._control = Adaptive(self._methods, tolerance, absolute_tolerance, max_dt)
         elif absolute_tolerance or max_dt is not None:
             raise ValueError("absolute_tolerance and max_dt are for adaptive steps. Give a tolerance too.")
-        if dt is not None or not self.adaptive:
-            number("The step dt", dt, positive=True)
-        diffusion_tolerance = within("diffusion_tolerance", diffusion_tolerance, 1e-13, 1e-3)
 
         problem.time.assign(self.t)
         self.concentrations = Concentrations(problem, positive=scheme == "paper")
@@ -99,25 +147,45 @@ class StrangStepper:
         )
         self._last_step: Step | None = None
 
-        self._reaction = ReactionStage(problem, scheme, self.statistics, tolerance=tolerance)
-        self._reaction.prepare(self.t)
-        settings = Settings(diffusion_tolerance, solver_parameters or {}, options_prefix, self.statistics)
-        self._diffusion = DiffusionStage(problem, scheme, settings)
+        self._rates.update(self.t)
+        # A boundary value that jumps at either end of a step is read from inside it.
+        jumps = any(v.timed for bc in problem.bcs if isinstance(bc, Dirichlet) for v in problem.boundary_values[bc])
+        self._inset = jumps and (self.adaptive or self.coupling == "auto")
+        # Build what the first step needs, so that its faults show now. The rest waits until it is needed.
+        _ = self._methods.coupled if self._control.starts_coupled else (self._reaction, self._diffusion)
 
-    def _split(self, start: State, t: float, dt: float) -> State:
-        """Return the state one step later."""
-        state = start.copy()
+    @cached_property
+    def _reaction(self) -> ReactionStage:
+        stage = ReactionStage(self.problem, self.scheme, self.statistics, tolerance=self._tolerance)
+        stage.prepare(self.t)
+        return stage
+
+    @cached_property
+    def _diffusion(self) -> DiffusionStage:
+        return DiffusionStage(self.problem, self.scheme, self._settings)
+
+    def _split(
+        self, start: State, t: float, dt: float, watch: Callable[[Array], object] | None = None, settle: bool = False
+    ) -> State:
+        """Strang's step: half a step of reaction, a whole step of diffusion, and half a step of reaction."""
+        inset = self._inset * min(4 * math.ulp(abs(t) + dt), dt / 4)
+        state, t, dt = start.copy(), t + inset, dt - 2 * inset
         self._diffusion.impose(state, t)
         self._reaction.step(state, t, dt / 2)
         self._diffusion.step(state, t, dt)
-        self._reaction.step(state, t + dt / 2, dt / 2)
+        if watch:
+            watch(state.values)
+        last = settle * SETTLING * dt
+        self._reaction.step(state, t + dt / 2, dt / 2 - last)
+        if settle:
+            self._reaction.step(state, t + dt - last, last)
         self._diffusion.impose(state, t + dt)
         self._check_finite(state, t)
         return state
 
     @PETSc.Log.EventDecorator("RDSplitStep")
     def advance(self, until: float | None = None) -> None:
-        """Take one step. It ends exactly at ``until`` if it would otherwise reach or pass that time.
+        """Take one step. It ends exactly at ``until``, or at a stop, if it would otherwise reach or pass that time.
 
         Raises
         ------
@@ -127,12 +195,50 @@ class StrangStepper:
         t = number("The time t", self.t)
         if until is not None and (until := number("The end time", until)) <= t:
             raise ValueError(f"The end time {until} must be after the present time {t}.")
+        memory = replace(self.memory)
         try:
-            step = self._last_step = self._control.advance(self._split, self.state, t, self.dt, until)
-            self.state, self.t, self.dt = step.after, step.t, step.next_dt or self.dt
-            self.statistics.steps += 1
+            step = self._control.advance(self.state, t, self.dt, self._stops.landing(t, until))
+            self.state, self.t, self.dt, self._last_step = step.after, step.t, step.next_dt or self.dt, step
+        except BaseException:
+            self.memory = memory
+            raise
         finally:
             self.problem.time.assign(self.t)
+        _REACHED[self.problem.time] = self.t
+        self.statistics.steps += 1
+        self.statistics.coupled_steps += self.memory.coupled
+        for action in self._stops.between(t, self.t):
+            self.memory.wait = 0
+            if action:
+                self._last_step = None
+                action(self)
+
+    @PETSc.Log.EventDecorator("RDSplitSteady")
+    def solve_steady(self, tolerance: float = 1e-9) -> None:
+        """Move the concentrations to the steady state that they tend to, with the coefficients of the present time.
+
+        The state is non-negative and has the conserved sums of the present one. The time stays as it is.
+
+        Parameters
+        ----------
+        tolerance
+            The share of its size by which a species may still change, over any length of time.
+
+        Raises
+        ------
+        StepError
+            If none is found, as in a model that oscillates or fills for ever. The stepper is then as it was before.
+        """
+        tolerance = within("The tolerance of the steady state", tolerance, 1e-13, 0.5)
+        if self.scheme == "paper":
+            raise ValueError("The paper's scheme always splits. For solve_steady, use scheme='robust'.")
+        try:
+            self.state = find_steady(
+                self.problem, self._methods.coupled, self.statistics, self.state, self.t, tolerance
+            )
+        finally:
+            self.problem.time.assign(self.t)
+        self._last_step, self.memory.wait = None, 0
 
     def run(
         self,
@@ -164,14 +270,42 @@ class StrangStepper:
     def is_steady(self, tolerance: float, horizon: float) -> bool:
         """Whether, at the pace of the last step, no species would change by ``tolerance`` within ``horizon``.
 
-        The tolerance is a share of the largest value that the species has had.
+        The tolerance is a share of the largest value that the species has had. Split steps can come to rest on a
+        state that depends on their length, and that does not count.
         """
-        return self._last_step is not None and is_steady(self.problem, self._last_step, tolerance, horizon)
+        problem, step, methods = self.problem, self._last_step, self._methods
+        if step is None:
+            return False
+        change = diagnostics.sizes(problem.space, step.after.values - step.before)
+        if not keeps_pace(problem, step, change, tolerance, horizon):
+            return False
+        if self.memory.coupled or methods.exact:
+            return True
+        error = methods.probe(step.after, self.t, step.dt).error
+        problem.time.assign(self.t)
+        if keeps_pace(
+            problem, step, np.maximum(error - 10 * self._settings.tolerance * step.after.peak, 0), tolerance, horizon
+        ):
+            return True
+        if self.coupling == "split":
+            methods.warn("steady", "The run is at rest on a state that depends on the step. Use solve_steady.")
+        elif not self.adaptive:
+            self.memory.coupled, self.memory.wait, self.memory.spent = True, 128, 1.0
+        return False
 
     @property
     def adaptive(self) -> bool:
         """Whether the stepper chooses its own steps."""
-        return isinstance(self._control, AdaptiveSteps)
+        return isinstance(self._control, Adaptive)
+
+    @property
+    def memory(self) -> Memory:
+        """What step control remembers, which a checkpoint holds too."""
+        return self._methods.memory
+
+    @memory.setter
+    def memory(self, memory: Memory) -> None:
+        self._methods.memory = memory
 
     @property
     def state(self) -> State:
@@ -198,8 +332,8 @@ class StrangStepper:
         NoFreeEnergyError
             If the network lacks detailed balance.
         """
-        self._reaction.rates.update(self.t)
-        energies = self._reaction.rates.internal_energies()
+        self._rates.update(self.t)
+        energies = self._rates.internal_energies()
         by_row = np.array([energies.get(name, 0.0) for name in self.problem.species])
         return diagnostics.free_energy(self.problem.space, self.state.values, by_row)
 

@@ -52,7 +52,7 @@ def test_time_dependent_conditions_converge(kind, nonlinear):
 def order_beside_a_wall(net, value):
     """The order in the maximum norm, with dt far above h^2 / D."""
     problem = Problem(interval(200), net, {"c": 1}, {"c": value}, bcs=[Dirichlet("c", value, on=1)])
-    results = [whole(finished(StrangStepper(problem, 0.5 / n), 0.5)) for n in (10, 20, 40, 80)]
+    results = [whole(finished(StrangStepper(problem, 0.5 / n, coupling="split"), 0.5)) for n in (10, 20, 40, 80)]
     return order([4, 2, 1], abs(np.diff(results, axis=0)).max(axis=(1, 2)))
 
 

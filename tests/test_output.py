@@ -156,8 +156,8 @@ def test_format_1_still_opens(folder):
     for path in (stored := Path(__file__).parent / "stored" / "format-1").rglob("*.*"):
         (folder / "old" / path.relative_to(stored)).parent.mkdir(parents=True, exist_ok=True)
         (folder / "old" / path.relative_to(stored)).write_bytes(path.read_bytes())
-    simulate(make(), 0.2, folder / "old", every=0.1, resume=True)
-    simulate(make(), 0.2, folder / "new", every=0.1)
+    simulate(make(coupling="split"), 0.2, folder / "old", every=0.1, resume=True)
+    simulate(make(coupling="split"), 0.2, folder / "new", every=0.1)
     assert table(folder / "old") == pytest.approx(table(folder / "new"), abs=1e-8)
     assert all(path.exists() for path in plot.plot_results(folder / "old", t=0.1))
 

@@ -6,7 +6,8 @@ import paper_tables
 import pytest
 from support import diffusing, everywhere, finished, interval, kinetics, levels, mixed, network, unstructured
 
-from fe_rdsplit import Dirichlet, Problem, StepError, StrangStepper, diagnostics
+from fe_rdsplit import Dirichlet, Problem, StepError, StrangStepper
+from fe_rdsplit.discrete import diagnostics
 
 CYCLE = network(("A <=> B", 2, 1), ("B <=> C", 3, 1), ("C <=> A", 1, 6), ("A + B <=> 2 C", 9, 0.5))
 

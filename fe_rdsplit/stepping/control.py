@@ -1,21 +1,25 @@
-"""Step control: fixed and adaptive steps that land on given times, and the test for a steady state."""
+"""The length of a step: the user's own, or the longest that keeps the error within a tolerance."""
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from ..discrete.diagnostics import sizes
 from ..discrete.state import State, Statistics
-from ..errors import StepError
+from ..discrete.trial import Allowance, Trial
+from ..errors import StepError, TooStiffError
 from ..problem import Problem
-from ..support.checks import number, optional_positive, within
 from ..support.parallel import Array
 
-Split = Callable[[State, float, float], State]
+Attempt = Callable[[State, float, float, Allowance], Trial]
 
 _SHORTEST = 1e-13  # as a share of the time
+_CRAWL = 1000  # steps to the next landing, beyond which a limit that rounding sets is a failure
+
+SOLVE = 5e-3  # the share of a step's error that its solvers may add
 
 
 class Step(NamedTuple):
@@ -32,7 +36,7 @@ class Step(NamedTuple):
     next_dt: float | None = None
 
 
-def _shorten(t: float, dt: float, until: float | None) -> tuple[float, float | None]:
+def shorten(t: float, dt: float, until: float | None) -> tuple[float, float | None]:
     """Return the step to take, and ``until`` if it ends there. No sliver of a step is left by rounding."""
     if until is not None and until - t <= dt + min(1e-9 * dt + 4 * math.ulp(until), dt / 2):
         return dt if abs(until - t - dt) <= 1e-13 * dt else until - t, until
@@ -41,64 +45,103 @@ def _shorten(t: float, dt: float, until: float | None) -> tuple[float, float | N
     return dt, None
 
 
-class FixedSteps:
-    """Steps of the user's length."""
+class Clock:
+    """Counts equal steps, which avoids the drift of a long sum."""
 
     def __init__(self) -> None:
         self._origin, self._count, self._dt = 0.0, 0, 0.0
 
-    def advance(self, split: Split, state: State, t: float, dt: float | None, until: float | None) -> Step:
-        whole = number("The step dt", dt, positive=True)
-        dt, end = _shorten(t, whole, until)
-        after = split(state, t, dt)
+    def after(self, t: float, dt: float) -> float:
+        """Return the time one step of ``dt`` after ``t``."""
         if dt != self._dt or t != self._origin + self._count * dt:
             self._origin, self._count, self._dt = t, 0, dt
-        self._count += 1  # counting steps avoids the drift of a long sum
-        return Step(state.values, after, self._origin + self._count * dt if end is None else end, dt, dt == whole)
+        self._count += 1
+        return self._origin + self._count * dt
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """The error that a step may make: ``absolute``, plus the ``relative`` share of each species' size.
+
+    It must also stay well below the step's change. Otherwise a stable method erases a seed that is small beside the
+    species' size, before it can grow into a pattern or an oscillation.
+    """
+
+    relative: float
+    absolute: float = 0.0
+    least: Array | float = 0.0  # size
+
+    def allowed(self, scale: Array, change: Array) -> Array:
+        scale = np.maximum(scale, self.least)
+        beside_change = np.maximum(self.relative ** (1 / 3) * change, 1e-9 * scale)
+        return self.absolute + np.minimum(self.relative * scale, beside_change) + 1e-290
+
+
+@dataclass
+class Trend:
+    """The share of its allowance that the last step's error ``used``, and the ``ideal`` step that would use it all."""
+
+    used: float = 1e-3
+    ideal: float | None = None
 
 
 class AdaptiveSteps:
-    """Step doubling: compare one step with two of half the length, and keep the second result as it is.
+    """Try steps until one is accurate enough. The error estimates are of third order in the step.
 
-    Extrapolation would gain an order, but lose positivity.
+    After a sudden start the ideal step grows with the time. So the next step follows its trend, as Gustafsson's does.
     """
 
-    def __init__(
-        self, problem: Problem, statistics: Statistics, relative: float, absolute: float, max_dt: float | None
-    ) -> None:
-        self._problem, self._statistics = problem, statistics
-        self._relative = within("tolerance", relative, 1e-12, 0.5)
-        self._absolute = within("absolute_tolerance", absolute, 0, math.inf)
-        self._max_dt = optional_positive("max_dt", max_dt) or math.inf
+    def __init__(self, problem: Problem, statistics: Statistics, trend: Trend) -> None:
+        self._problem, self._statistics, self._trend = problem, statistics, trend
 
-    def advance(self, split: Split, state: State, t: float, dt: float | None, until: float | None) -> Step:
-        wanted = number("The step dt", (until - t) / 1000 if dt is None and until is not None else dt, positive=True)
-        dt, end = _shorten(t, min(wanted, self._max_dt), until)
-        space, failures = self._problem.space, 0
-        size = sizes(space, state.values)
-        for trial in range(200):
+    def advance(
+        self, attempt: Attempt, accuracy: Accuracy, state: State, t: float, wanted: float, until: float | None
+    ) -> Step:
+        dt, end = shorten(t, wanted, until)
+        size, failures, trend = sizes(self._problem.space, state.values), 0, self._trend
+
+        def allowed(new_size: Array, change: Array) -> Array:
+            scale = np.maximum(size, new_size)
+            return accuracy.allowed(np.maximum(scale, 1e-12 * max(scale.max(), state.peak.max())), change)
+
+        for count in range(200):
             try:
-                coarse = split(state, t, dt)
-                fine = split(split(state, t, dt / 2), t + dt / 2, dt / 2)
+                trial = attempt(state, t, dt, lambda *measures: SOLVE * trend.used * allowed(*measures))
+            except TooStiffError as error:
+                if (until or t + dt) - t > _CRAWL * error.longest:
+                    raise
+                cause, factor = str(error), error.longest / dt
             except StepError as error:
                 cause, factor, failures = str(error), 0.25, failures + 1
             else:
-                new_size = sizes(space, fine.values)
-                fine.peak = np.maximum(state.peak, new_size)
-                scale = np.maximum(np.maximum(size, new_size), 1e-12 * fine.peak.max())
-                difference = abs(fine.values - coarse.values) / 3
-                largest = sizes(space, difference)
-                errors = largest / (self._absolute + self._relative * scale + 1e-290)
-                factor = min(max(0.9 / max(errors.max(), 1e-9) ** (1 / 3), 0.1), 1 if trial else 5)
+                errors = trial.error / allowed(trial.size, trial.change)
+                # The edge of a front or a seed decides what follows, so its relative error counts, which is this.
+                errors = np.maximum(errors, (dt * trial.growth) ** 3 / 12 / accuracy.relative)
+                factor = min(max(0.9 / max(errors.max(), 1e-9) ** (1 / 3), 0.1), 1 if count else 50)
                 if errors.max() <= 1 and (factor >= 1 or factor * dt >= _SHORTEST * abs(t)):
-                    # A step that was cut short to land says nothing against the longer one.
-                    next_dt = max(factor * dt, wanted) if end is not None and factor >= 1 else factor * dt
-                    return Step(state.values, fine, t + dt if end is None else end, dt, False, next_dt)
-                if trial >= 3:  # growth from nothing has the same relative error at any step, so fix its scale
-                    size = np.where(size == 0, new_size, size)
-                worst = errors.argmax()
-                place = space.place(difference[worst] == largest[worst])
-                cause = f"The error in {self._problem.species[worst]} at {place} stays above the tolerance."
+                    trial.after.peak = np.maximum(state.peak, trial.size)
+                    ideal, short = dt / max(errors.max(), 1e-9) ** (1 / 3), end is not None and dt < wanted
+                    if short and factor >= 1:  # a step that was cut short to land says nothing against the longer one
+                        factor = max(factor, wanted / dt)
+                    else:
+                        if trend.ideal and not count and factor < 5:
+                            factor *= min(max(ideal / trend.ideal, 0.5), 4) ** 0.5
+                        trend.ideal = ideal if factor < 20 else None
+                    trend.used, next_dt = float(np.clip(errors.max(), 1e-5, 1)), factor * dt
+                    return Step(
+                        state.values,
+                        trial.after,
+                        t + dt if end is None else end,
+                        dt,
+                        False,
+                        next_dt,
+                    )
+                if count >= 3:  # growth from nothing has the same relative error at any step, so fix its scale
+                    size = np.where(size == 0, trial.size, size)
+                worst = int(errors.argmax())
+                cause = (
+                    f"The error in {self._problem.species[worst]} at {trial.locate(worst)} stays above the tolerance."
+                )
             self._statistics.rejected_steps += 1
             dt, end = factor * dt, None
             if dt < _SHORTEST * abs(t) or failures == 25:
@@ -106,10 +149,10 @@ class AdaptiveSteps:
         raise StepError(f"The step collapsed to {dt:.3g} at t = {t:.9g}. {cause}")
 
 
-def is_steady(problem: Problem, step: Step, tolerance: float, horizon: float) -> bool:
-    """Whether, at the pace of ``step``, no species would change by ``tolerance`` of its peak within ``horizon``."""
+def keeps_pace(problem: Problem, step: Step, change: Array, tolerance: float, horizon: float) -> bool:
+    """Whether, with this ``change`` in each step, no species would move by ``tolerance`` of its peak in ``horizon``."""
     state = step.after
-    size, change = sizes(problem.space, state.values), sizes(problem.space, state.values - step.before)
+    size = sizes(problem.space, state.values)
     state.peak = np.maximum(state.peak, size)
     # A change that is all rounding is none, unless the step was just too short to show one.
     change = change * (change > 1e-14 * size) if step.final else change + 1e-16 * size

@@ -1,16 +1,20 @@
 """The one loop over steps, behind both `StrangStepper.run` and `simulate`."""
 
 import math
+import warnings
 from collections.abc import Iterator
 from typing import NamedTuple, Protocol
 
 from ..support.checks import number, optional_positive
+
+_CURE = "Assign the start to that Constant before you make the Problem."
 
 
 class Stepper(Protocol):
     """What the loop needs of a `StrangStepper`."""
 
     t: float
+    inherited_time: float | None
 
     def advance(self, until: float | None = None) -> None: ...
 
@@ -31,9 +35,13 @@ class Loop:
         self._stepper, self.end = stepper, number("The end time", end)
         self._every, self._steady = optional_positive("every", every), optional_positive("steady", steady)
         self._span = self.end - stepper.t
+        inherited = f"{stepper.t:g} is where an earlier run left the Problem's time Constant. {_CURE}"
         if self._span < -4 * math.ulp(self.end):
-            raise ValueError(f"The end time {self.end} is before the present time {stepper.t}.")
+            cause = f" {inherited}" if stepper.t == stepper.inherited_time else ""
+            raise ValueError(f"The end time {self.end} is before the present time {stepper.t}.{cause}")
         if self._span <= 4 * math.ulp(self.end):
+            if stepper.t == stepper.inherited_time:
+                warnings.warn(f"The run takes no step, as it starts at its end. {inherited}", stacklevel=3)
             stepper.t = self.end
 
     def __iter__(self) -> Iterator[Arrival]:

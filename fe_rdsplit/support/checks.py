@@ -1,7 +1,7 @@
 """Checks of plain input, with messages that name the cause and the cure."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 from typing import Any
 
@@ -27,6 +27,13 @@ def within(label: str, value: Any, low: float, high: float) -> float:
     if not low <= (result := number(label, value)) <= high:
         raise ValueError(f"{label} must be between {low:g} and {high:g}, not {value!r}.")
     return result
+
+
+def one_of(label: str, value: Any, known: Sequence[str]) -> None:
+    """Raise a ValueError that names ``label`` unless ``value`` is one of the ``known`` words."""
+    if not isinstance(value, str) or value not in known:
+        listed = f"{', '.join(map(repr, known[:-1]))} or {known[-1]!r}"
+        raise ValueError(f"{label} must be {listed}, not {value!r}.{suggestion(value, known)}")
 
 
 def suggestion(word: Any, known: Iterable[str]) -> str:

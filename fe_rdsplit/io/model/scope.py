@@ -66,7 +66,7 @@ class Scope:
             raise ValueError(f"{label} must not depend on space or time")
         return value
 
-    def numbers(self, table: Table, **keys: str) -> dict[str, float]:
+    def numbers(self, table: Table, **keys: str) -> dict[str, Any]:
         """Return the numbers that a table has, as keyword arguments: ``argument="key"``."""
         return {a: self.number(f"{k} in {table.name}", table.get(k)) for a, k in keys.items() if k in table}
 

@@ -14,6 +14,7 @@ from ...chemistry.equation import format_sum
 from ...discrete.coefficient import Coefficient
 from ...discrete.state import State
 from ...stepper import StrangStepper
+from ...stepping.methods import Memory
 from ...support.parallel import global_sum, on_root
 from ..files import replacing
 from .folder import Folder
@@ -54,6 +55,7 @@ class Checkpoint:
             "format": FORMAT,
             "t": stepper.t,
             "dt": stepper.dt and float(stepper.dt),
+            "control": asdict(stepper.memory),
             "progress": progress,
         }
         header |= {"statistics": asdict(stepper.statistics), "columns": self._history.columns, **self.identity}
@@ -86,6 +88,7 @@ class Checkpoint:
         stepper = self._stepper
         stepper.state = replace(state, values=self._gatherer.scatter(whole[0] if whole else None))
         stepper.t = header["t"]
+        stepper.memory = Memory(**header["control"])
         if stepper.adaptive:
             stepper.dt = header["dt"]
         vars(stepper.statistics).update(header["statistics"])
@@ -136,7 +139,7 @@ class Checkpoint:
         order, points = self._gatherer.by_position
         history = self._folder.recover(header["progress"]["rows"], columns, table)
         arrays |= {"values": arrays["values"][:, order], "points": points, "history": np.frombuffer(history, np.uint8)}
-        header |= self.identity | {"columns": columns}
+        header |= self.identity | {"columns": columns, "control": {}}
 
     def _check_chemistry(self, header: Header) -> None:
         for what in ("species", "network"):
