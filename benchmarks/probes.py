@@ -72,7 +72,7 @@ def large_network() -> dict[str, float]:
         given = Problem(mesh, network, dict.fromkeys(network.species, 0), dict.fromkeys(network.species, 1))
         figures[f"{kind}: compilation, s"] = seconds(lambda given=given: StrangStepper(given, DT))
         figures[f"{kind}: ns per node"] = reaction_time(StrangStepper(given, DT))
-        figures[f"{kind}: operations in a solve"] = int(generate(network)[0].split("N_OPERATION ")[1].split()[0])
+        figures[f"{kind}: operations in a solve"] = int(generate(given).source.split("N_OPERATION ")[1].split()[0])
     return figures
 
 

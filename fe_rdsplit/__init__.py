@@ -7,6 +7,7 @@ from .support.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from .boundary import Dirichlet, Flux, Robin
+    from .chemistry.symbols import ceiling, concentration, floor
     from .errors import StepError
     from .io.mesh import read_mesh
     from .io.model import read_model
@@ -30,6 +31,9 @@ _HOMES = {
     "Robin": "boundary",
     "StepError": "errors",
     "StrangStepper": "stepper",
+    "ceiling": "chemistry.symbols",
+    "concentration": "chemistry.symbols",
+    "floor": "chemistry.symbols",
     "name_tags": "tags",
     "read_mesh": "io.mesh",
     "read_model": "io.model",
@@ -47,6 +51,9 @@ __all__ = [
     "Robin",
     "StepError",
     "StrangStepper",
+    "ceiling",
+    "concentration",
+    "floor",
     "name_tags",
     "read_mesh",
     "read_model",

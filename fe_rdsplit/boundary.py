@@ -19,7 +19,8 @@ class Dirichlet:
     species
         Its name.
     value
-        The concentration, non-negative. Where two such conditions meet, the later one holds.
+        The concentration, non-negative unless the species is signed. Where two such conditions meet, the later
+        one holds.
     on
         The boundary's tag or tags.
     """
@@ -62,7 +63,7 @@ class Robin:
     transfer
         The transfer coefficient, a length per time, non-negative.
     ambient
-        The concentration outside, non-negative.
+        The concentration outside, non-negative unless the species is signed.
     on
         The boundary's tag or tags.
     """

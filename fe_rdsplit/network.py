@@ -2,20 +2,26 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from sympy import ZZ
-from sympy.polys.matrices import DomainMatrix
+from ufl.classes import Expr
+from ufl.domain import extract_domains
 
-from .chemistry.equation import format_sum, parse_equation
+from .chemistry import stoichiometry
+from .chemistry.channel import Channel, Side, as_mass_action, merge
+from .chemistry.equation import parse_equation
+from .chemistry.law import Law
+from .chemistry.program import MAX_INSTRUCTIONS
+from .support.expressions import symbols
 
 MAX_SPECIES = 500
 MAX_REACTIONS = 2000
+MAX_ORDER = 100  # the largest coefficient under mass action
 
 
 class NoFreeEnergyError(ValueError):
@@ -28,16 +34,20 @@ class NoFreeEnergyError(ValueError):
 
 @dataclass(frozen=True, eq=False)
 class Reaction:
-    """One mass-action reaction, with the rate ``kf * prod(reactants) - kr * prod(products)``.
+    """One reaction, with the rate ``kf * prod(reactants) - kr * prod(products)``, or with any ``rate``.
 
     Parameters
     ----------
     equation
-        Such as ``"U + 2 V <=> 3 V"`` or ``"V -> 0"``, where ``0`` is nothing.
+        Such as ``"U + 2 V <=> 3 V"`` or ``"V -> 0"``, where ``0`` is nothing. Coefficients may be fractional.
     kf, kr
         The forward and the reverse rate constant; ``kr`` goes with ``<=>`` alone. Each is a number, a
         ``Constant``, a ``Function``, a UFL expression, a dictionary of these by region, or a callable
         of time. To change a rate between steps, give a ``Constant`` or ``Function`` and assign to it.
+    rate
+        A law in place of ``kf`` and ``kr``: the net rate, of either sign, whichever arrow the equation has. It is
+        a UFL expression of `concentration` symbols, space, time, Constants and Functions, or a dictionary of these
+        by region.
 
     Attributes
     ----------
@@ -45,18 +55,36 @@ class Reaction:
         The coefficients by species.
     reversible
         Whether the equation has a double arrow.
+    law
+        The ``rate`` as the solver reads it, or None. Its ``species`` are those on which the rate depends.
     """
 
     equation: str
-    kf: Any
+    kf: Any = None
     kr: Any = None
-    reactants: dict[str, int] = field(init=False, repr=False)
-    products: dict[str, int] = field(init=False, repr=False)
+    _: KW_ONLY
+    rate: Any = None
+    law: Law | None = field(init=False, repr=False, default=None)
+    reactants: Side = field(init=False, repr=False)
+    products: Side = field(init=False, repr=False)
     reversible: bool = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
         for name, value in parse_equation(self.equation)._asdict().items():
             object.__setattr__(self, name, value)
+        if self.rate is not None:
+            if self.kf is not None or self.kr is not None:
+                raise ValueError(
+                    f"{self.equation!r} has both a rate and a rate constant. Leave out kf and kr, or rate."
+                )
+            object.__setattr__(self, "law", Law(f"rate of {self.equation!r}", self.rate))
+            return
+        for name, count in (*self.reactants.items(), *self.products.items()):
+            if count > MAX_ORDER:
+                raise ValueError(
+                    f"The coefficient of {name} in {self.equation!r} is above the limit of {MAX_ORDER} for mass "
+                    "action. Give a rate law instead."
+                )
         self._check("kf", self.kf)
         if self.reversible:
             self._check("kr", self.kr)
@@ -65,25 +93,28 @@ class Reaction:
 
     def _check(self, name: str, rate: Any) -> None:
         if rate is None:
-            cure = "Give one, or write '->' for an irreversible step." if name == "kr" else "Give one."
+            cure = "Give one, or write '->' for an irreversible step." if name == "kr" else "Give one, or a rate."
             raise ValueError(f"{self.equation!r} has no rate constant {name}. {cure}")
         if isinstance(rate, str | bool | complex) or (isinstance(rate, Real) and not 0 <= float(rate) < math.inf):
             raise ValueError(
                 f"The rate constant {name} of {self.equation!r} must be a finite, non-negative number, not {rate!r}."
             )
+        for part in rate.values() if isinstance(rate, Mapping) else [rate]:
+            if found := symbols(part):
+                raise ValueError(
+                    f"The rate constant {name} of {self.equation!r} holds concentration({found[0]!r}), but mass action "
+                    "supplies the concentrations itself. Give the whole law as rate=..., without kf and kr."
+                )
 
+    def _channel(self) -> Channel:
+        forward = [(f"rate constant kf of {self.equation!r}", 1.0 if self.law else self.kf)]
+        backward = [(f"rate constant kr of {self.equation!r}", self.kr)] if self.reversible and not self.law else []
+        return Channel(self.equation, self.reactants, self.products, forward, backward, self.law)
 
-class Channel(NamedTuple):
-    """All reactions between the same two sides, whichever way they were written.
-
-    The rate constant of each direction is the sum of the ``(label, rate)`` entries in its list.
-    """
-
-    equation: str
-    reactants: dict[str, int]
-    products: dict[str, int]
-    forward: list[tuple[str, Any]]
-    backward: list[tuple[str, Any]]
+    @property
+    def species(self) -> tuple[str, ...]:
+        """The species in the equation, and then those that only enter the rate."""
+        return tuple(dict.fromkeys([*self.reactants, *self.products, *sorted(self.law.species if self.law else ())]))
 
 
 class ReactionNetwork:
@@ -100,7 +131,7 @@ class ReactionNetwork:
     Attributes
     ----------
     species
-        The names, in order of first appearance.
+        The names, in order of first appearance, with those that only enter a rate.
     stoichiometry
         The net change of each species (rows) in each reaction (columns).
     channels
@@ -115,37 +146,46 @@ class ReactionNetwork:
         if not 0 <= balance_tolerance < math.inf:
             raise ValueError(f"balance_tolerance must be finite and non-negative, not {balance_tolerance}.")
         self.balance_tolerance = balance_tolerance
-        self.species = tuple(dict.fromkeys(s for r in self.reactions for s in (*r.reactants, *r.products)))
+        self.species = tuple(dict.fromkeys(s for r in self.reactions for s in r.species))
         if len(self.species) > MAX_SPECIES or len(self.reactions) > MAX_REACTIONS:
             raise ValueError(
                 f"The network has {len(self.species)} species and {len(self.reactions)} reactions. "
                 f"The limits are {MAX_SPECIES} and {MAX_REACTIONS}."
             )
-        self.channels = _merge(self.reactions)
+        if sum(len(r.law.instructions) for r in self.reactions if r.law) > MAX_INSTRUCTIONS:
+            raise ValueError(f"The rate laws take over {MAX_INSTRUCTIONS:,} operations at each node. Simplify them.")
+        self.channels = merge(_simplest(reaction._channel()) for reaction in self.reactions)
+        self._cycles: dict[bytes, list[list[float]]] = {}
         self.stoichiometry = self._changes(self.reactions)
 
     def __repr__(self) -> str:
         return f"ReactionNetwork({list(self.reactions)})"
 
-    def coefficients(self, sides: Iterable[Mapping[str, int]]) -> NDArray[np.int64]:
-        """Return the coefficient of each species (rows) in each of ``sides`` (columns)."""
+    def coefficients(self, sides: Iterable[Mapping[str, float]]) -> NDArray:
+        """Return the coefficient of each species (rows) in each of ``sides`` (columns), as integers if all are."""
         columns = [[side.get(name, 0) for name in self.species] for side in sides]
-        return np.array(columns, dtype=np.int64).reshape(len(columns), len(self.species)).T
+        table = np.array(columns, dtype=float).reshape(len(columns), len(self.species)).T
+        return table.astype(np.int64) if ((table % 1 == 0) & (abs(table) < 2**53)).all() else table
 
-    def _changes(self, steps: tuple[Reaction, ...] | tuple[Channel, ...]) -> NDArray[np.int64]:
-        return self.coefficients(s.products for s in steps) - self.coefficients(s.reactants for s in steps)
-
-    @cached_property
-    def conservation_laws(self) -> list[dict[str, int]]:
-        """A basis of the weighted sums of species that no reaction changes, with whole weights."""
-        laws = _prefer_positive(_null_space(self.stoichiometry.T))
-        return [{name: w for name, w in zip(self.species, law, strict=True) if w} for law in laws]
+    def _changes(self, steps: Iterable[Reaction | Channel]) -> NDArray:
+        changes = (stoichiometry.changes(step.reactants, step.products) for step in steps)
+        return self.coefficients({name: float(n) for name, n in change.items()} for change in changes)
 
     @cached_property
-    def _cycles(self) -> NDArray[np.float64]:
-        """Combinations of channels that change nothing (rows), with a largest weight of one."""
-        cycles = [[w / max(map(abs, c)) for w in c] for c in _null_space(self._changes(self.channels))]
-        return np.array(cycles).reshape(len(cycles), len(self.channels))
+    def conservation_laws(self) -> list[dict[str, float]]:
+        """A basis of the weighted sums of species that no reaction changes. Whole coefficients give whole weights."""
+        return stoichiometry.conserved_sums(self.species, self.channels)
+
+    @cached_property
+    def _as_mass_action(self) -> tuple[Channel, ...]:
+        return merge(as_mass_action(channel) or channel for channel in self.channels)
+
+    def mass_action(self) -> tuple[Channel, ...]:
+        """Return the channels with each law written as mass action, or raise a `NoFreeEnergyError`."""
+        for channel in self._as_mass_action:
+            if channel.law:
+                raise NoFreeEnergyError(f"the {channel.law.label} is not mass action")
+        return self._as_mass_action
 
     @property
     def has_detailed_balance(self) -> bool:
@@ -162,93 +202,52 @@ class ReactionNetwork:
         Parameters
         ----------
         constants
-            ``(kf, kr)`` for each channel. By default, the present values of the reactions' own.
+            ``(kf, kr)`` for each channel of `mass_action`. By default, the present values of the reactions' own.
 
         Raises
         ------
         NoFreeEnergyError
             If there is no solution. The message names the reactions at fault.
         """
+        channels = self.mass_action()
         if constants is None:
-            constants = np.array([[_total(c.forward), _total(c.backward)] for c in self.channels])
-        kf, kr = constants.reshape(-1, 2).T
-        active = (kf > 0) | (kr > 0)
-        for channel, forward, backward in zip(self.channels, kf > 0, kr > 0, strict=True):
-            if forward != backward:
+            constants = np.array([[_total(c.forward), _total(c.backward)] for c in channels])
+        for channel, (forward, backward) in zip(channels, constants.reshape(-1, 2), strict=True):
+            if not (0 <= forward < math.inf and 0 <= backward < math.inf):
+                raise NoFreeEnergyError(f"{channel.equation!r} has a rate constant that is negative or not finite")
+            if (forward > 0) != (backward > 0):
                 raise NoFreeEnergyError(f"{channel.equation!r} is irreversible")
-        if not active.all():
-            rest = [Reaction(_both_ways(c), f, r) for c, f, r in zip(self.channels, kf, kr, strict=True) if f]
-            energies = ReactionNetwork(rest, balance_tolerance=self.balance_tolerance).internal_energies()
-            return {name: energies.get(name, 0.0) for name in self.species}
+        active = constants.reshape(-1, 2)[:, 0] > 0
+        kf, kr = constants.reshape(-1, 2)[active].T
+        channels = tuple(channels[i] for i in np.flatnonzero(active))
+        if active.tobytes() not in self._cycles:
+            self._cycles = {active.tobytes(): stoichiometry.cycles(self.species, channels)}
         log_ratio = np.log(kf) - np.log(kr)
-        for cycle in self._cycles:
+        for cycle in np.array(self._cycles[active.tobytes()]):
             miss = abs(cycle @ log_ratio)
             if miss > self.balance_tolerance + 1e-14 * (abs(cycle) @ (1 + abs(log_ratio))):
-                members = ", ".join(repr(self.channels[i].equation) for i in np.flatnonzero(cycle))
+                members = ", ".join(repr(channels[i].equation) for i in np.flatnonzero(cycle))
                 raise NoFreeEnergyError(
                     f"around the cycle {members}, ln(kf/kr) sums to {miss:.3g} and not to 0 "
                     f"(balance_tolerance is {self.balance_tolerance:g})"
                 )
-        solution = np.linalg.lstsq(self._changes(self.channels).T, -log_ratio)[0]
+        sigma = self.coefficients(c.products for c in channels) - self.coefficients(c.reactants for c in channels)
+        solution = np.linalg.lstsq(sigma.T, -log_ratio)[0]
         return dict(zip(self.species, solution.tolist(), strict=True))
 
 
-def _merge(reactions: Iterable[Reaction]) -> tuple[Channel, ...]:
-    channels: dict[frozenset, Channel] = {}
-    for r in reactions:
-        sides = frozenset(frozenset(side.items()) for side in (r.reactants, r.products))
-        channel = channels.setdefault(sides, Channel(r.equation, r.reactants, r.products, [], []))
-        along, against = channel.forward, channel.backward
-        if r.reactants != channel.reactants:
-            along, against = against, along
-        along.append((f"rate constant kf of {r.equation!r}", r.kf))
-        if r.reversible:
-            against.append((f"rate constant kr of {r.equation!r}", r.kr))
-    return tuple(channels.values())
-
-
-def _both_ways(channel: Channel) -> str:
-    return f"{format_sum(channel.reactants)} <=> {format_sum(channel.products)}"
+def _simplest(channel: Channel) -> Channel:
+    """Drop a law that is mass action with plain numbers. Any other rate constant might turn negative."""
+    if channel.law and (plain := as_mass_action(channel)):
+        numbers = all(isinstance(k, float) and 0 <= k < math.inf for _, k in plain.forward + plain.backward)
+        if numbers and max([*plain.reactants.values(), *plain.products.values()]) <= MAX_ORDER:
+            return plain
+    return channel
 
 
 def _total(rates: list[tuple[str, Any]]) -> float:
-    """Sum rate constants that are numbers or Constants."""
+    """Sum rate constants that are numbers or expressions of Constants."""
     for label, rate in rates:
-        if not isinstance(rate, Real) and not (hasattr(rate, "values") and hasattr(rate, "ufl_shape")):
+        if not isinstance(rate, Real) and not (isinstance(rate, Expr) and not extract_domains(rate)):
             raise NoFreeEnergyError(f"the {label} is no single number, so only a stepper can judge it")
     return sum(float(rate) for _, rate in rates)
-
-
-def _null_space(matrix: NDArray[np.int64]) -> list[list[int]]:
-    """Return a basis of the null space in exact arithmetic, as vectors of coprime integers."""
-    if not matrix.size:
-        return []
-    basis = DomainMatrix.from_list(matrix.tolist(), ZZ).to_sparse().to_field().nullspace().to_list()
-    vectors = []
-    for row in basis:
-        scale = math.lcm(*(int(x.denominator) for x in row))
-        vectors.append(_coprime([int(x * scale) for x in row]))
-    return vectors
-
-
-def _coprime(vector: list[int]) -> list[int]:
-    divisor = math.gcd(*vector) * (1 if sum(vector) >= 0 else -1)
-    return [x // divisor for x in vector]
-
-
-def _prefer_positive(basis: list[list[int]]) -> list[list[int]]:
-    """Trade negative weights away where another law allows it: ``E + ES`` reads better than ``S - E``."""
-
-    def badness(law: list[int]) -> tuple[int, int]:
-        return sum(w < 0 for w in law), sum(w != 0 for w in law)
-
-    def cancellations(law: list[int], other: list[int]) -> list[list[int]]:
-        factors = {(b, a) for a, b in zip(law, other, strict=True) if a and b}
-        return [_coprime([p * a - q * b for a, b in zip(law, other, strict=True)]) for p, q in sorted(factors)]
-
-    for _ in range(3):
-        for i, law in enumerate(basis):
-            if min(law) < 0:
-                sums = [c for other in basis if other is not law for c in cancellations(law, other)]
-                basis[i] = min([law, *sums], key=badness)
-    return basis

@@ -1,11 +1,12 @@
 """Chemical equations as people type them: ``2A+B<->C``, ``Ca2+ + B ⇌ CaB``, ``A → ∅``."""
 
+import math
 import re
 from collections.abc import Mapping
 from typing import NamedTuple
 
 MAX_LENGTH = 10_000
-MAX_COEFFICIENT = 100
+MAX_COEFFICIENT = 1e30  # and its inverse is the smallest
 
 _REVERSIBLE = ("<==>", "<-->", "<=>", "<->", "⇌", "⇋", "⇄", "⇆", "↔", "⟷", "⇔", "=")
 _ONE_WAY = ("-->", "==>", "->", "=>", "→", "⟶", "⇒")
@@ -14,9 +15,12 @@ _NOTHING = ("0", "∅", "Ø", "⌀")
 
 # A plus sign joins two terms if a term follows it. Otherwise it is a charge.
 _PLUS = re.compile(r"\+(?=\s*[\w.∅⌀(\[])")
+# An exponent needs a space after it, as 2e5 is two of the species e5.
+_EXPONENT = re.compile(r"(?<![^\s+])([0-9]+\.?[0-9]*[eE])\+(?=[0-9]+\s+[^\s+])")
+_COUNT = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE]-?[0-9]+(?=\s))?"
 _LETTER = r"[\w\u0300-\u036f*'′·:^()\[\]⁺⁻]"
 _TERM = re.compile(
-    r"(?:(?P<count>[0-9]+\.?[0-9]*|\.[0-9]+)\s*[*×]?\s*)?"
+    rf"(?:(?P<count>{_COUNT})(?:\s*/\s*(?P<divisor>[0-9]+))?\s*[*×]?\s*)?"
     rf"(?P<name>(?:[^\W\d]|[(\[])(?:{_LETTER}|-(?=\w))*(?:\+*|[-−]*))"
 )
 
@@ -24,8 +28,8 @@ _TERM = re.compile(
 class Equation(NamedTuple):
     """The two sides of an equation, each as coefficients by species."""
 
-    reactants: dict[str, int]
-    products: dict[str, int]
+    reactants: dict[str, float]
+    products: dict[str, float]
     reversible: bool
 
 
@@ -48,33 +52,35 @@ def _parse(text: str) -> Equation:
     if re.search(r"\w-->", text):
         raise ValueError("'-->' may be an arrow or a charge and an arrow, so put a space before the arrow")
     if comma := re.search(r"\d+,\d+", text):
-        raise ValueError(f"{comma[0]!r} has a decimal comma, and coefficients must be whole numbers")
+        raise ValueError(f"{comma[0]!r} has a decimal comma, so write {comma[0].replace(',', '.')}")
     reactants, products = (_parse_side(side.strip()) for side in _ARROW.split(text))
     if reactants == products:
         raise ValueError("both sides are the same, so it changes nothing")
     return Equation(reactants, products, arrows[0] in _REVERSIBLE)
 
 
-def _parse_side(side: str) -> dict[str, int]:
+def _parse_side(side: str) -> dict[str, float]:
     if not side:
         raise ValueError("one side is empty; write 0 for nothing")
     if side in _NOTHING:
         return {}
-    counts: dict[str, int] = {}
-    for term in (term.strip() for term in _PLUS.split(side)):
+    counts: dict[str, float] = {}
+    for term in (term.strip() for term in _PLUS.split(_EXPONENT.sub(r"\1", side))):
         match = _TERM.fullmatch(term)
         if not match:
             raise ValueError(f"expected a species such as 'A' or '2 A', but found {term!r}")
         name, count = match["name"], float(match["count"] or 1)
-        if counts.get(name, 0) + count > MAX_COEFFICIENT:
-            raise ValueError(f"the coefficient of {name} is above the limit of {MAX_COEFFICIENT}")
-        if count == 0 or not count.is_integer():
-            raise ValueError(f"the coefficient {match['count']} of {name} must be a positive whole number")
-        counts[name] = counts.get(name, 0) + int(count)
+        count /= float(match["divisor"] or 1) or math.nan
+        if not 1 / MAX_COEFFICIENT <= count <= MAX_COEFFICIENT:
+            raise ValueError(
+                f"the coefficient of {name} must be positive, from {1 / MAX_COEFFICIENT:g} to {MAX_COEFFICIENT:g}"
+            )
+        count += counts.get(name, 0)
+        counts[name] = int(count) if count.is_integer() else count
     return counts
 
 
-def format_sum(weights: Mapping[str, int]) -> str:
+def format_sum(weights: Mapping[str, float]) -> str:
     """Write a weighted sum of species, such as ``H + 2 H2``."""
     terms = (f"{'+-'[w < 0]} {f'{abs(w)} ' * (abs(w) != 1)}{name}" for name, w in weights.items())
     return " ".join(terms).removeprefix("+ ") or "0"

@@ -1,6 +1,6 @@
 """Diffusion with a given operator: exact in time, then made non-negative and energy-decreasing."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from ..discrete.state import State
 from ..operators.exponential import Action, Exponential
 from ..operators.newton import Settings, SolveError
 from ..operators.operator import Operator, multiply
-from ..operators.repair import repair
+from ..operators.repair import rebalance, repair
 from ..support.parallel import Array, global_max
 from ..terms.walls import Walls
 
@@ -17,10 +17,15 @@ _LONG = 1e8  # dt times A
 
 
 class ExactStep:
-    """Solve ``dc/dt = -A c`` plus boundary terms. With ``strict``, positive values stay above zero."""
+    """Solve ``dc/dt = -A c`` plus boundary terms.
 
-    def __init__(self, operator: Operator, settings: Settings, *, strict: bool = False) -> None:
-        self.operator, self._settings, self._strict = operator, settings, strict
+    With ``strict``, positive values stay above zero. The rows in ``signed`` keep only their totals.
+    """
+
+    def __init__(
+        self, operator: Operator, settings: Settings, *, strict: bool = False, signed: Container[int] = ()
+    ) -> None:
+        self.operator, self._settings, self._strict, self._signed = operator, settings, strict, signed
         self._exponential = Exponential(operator, settings)
         self._monotone: tuple[int, ExactStep] | None = None
 
@@ -29,17 +34,18 @@ class ExactStep:
         actions = [Action(0, tau, state.values[row]) for row, tau in taus.items()]
         for row, action, new in zip(taus, actions, self._exponential.apply(actions), strict=True):
             old = action.vector
-            state.repaired[row] += self.restore(old, new)
-            if not self.operator.monotone:
+            state.repaired[row] += self.restore(old, new, signed=row in self._signed)
+            if not self.operator.monotone and row not in self._signed:
                 state.blended[row] = max(state.blended[row], self._lower_energy(action, new))
             old[:] = new
 
-    def restore(self, old: Array, new: Array) -> float:
-        """Make ``new`` positive, with the mass of ``old``. Return the mass that was missing."""
+    def restore(self, old: Array, new: Array, *, signed: bool = False) -> float:
+        """Make ``new`` positive unless ``signed``, with the mass of ``old``. Return the mass that was missing."""
         operator = self.operator
         # True diffusion never goes below the old minimum, so half of that is a safe positive bound.
         floor = -global_max(operator.space.comm, -old.min(initial=np.inf)) / 2 if self._strict else 0.0
-        missing = repair(operator, new, operator.pieces.totals(old), floor)
+        totals = operator.pieces.totals(old)
+        missing = rebalance(operator, new, totals) if signed else repair(operator, new, totals, floor)
         if not operator.pieces.whole:
             np.copyto(new, old, where=operator.diagonal == 0)
         return missing
@@ -88,12 +94,14 @@ class ExactStep:
             new, mean = new + decayed, mean + average
 
         drained = (walls.load < 0) & (new < -1e-9 * global_max(space.comm, old.max(initial=0)))
-        if space.anywhere(drained):
+        if row not in self._signed and space.anywhere(drained):
             raise SolveError(
                 f"the prescribed flux takes out more than there is at {space.place(drained)}. "
                 "Lower it, or use a Robin condition."
             )
         expected = old + dt * walls.load / space.mass if walls.prescribed else new
-        state.repaired[row] += repair(operator, new, operator.pieces.totals(expected))
+        state.repaired[row] += (rebalance if row in self._signed else repair)(
+            operator, new, operator.pieces.totals(expected)
+        )
         walls.book(state, dt, mean, space.mass * (new - old), dt * multiply(operator.stiffness, mean))
         old[:] = new

@@ -24,7 +24,7 @@ class UniformDiffusion:
         self.rows, self._diffusivities = list(diffusivities), diffusivities
         unit = Stiffness(Coefficient("unit diffusivity", 1.0, problem.space, problem.time))
         operator = Operator(problem.space, unit.assemble(), settings.statistics)
-        self._exact = ExactStep(operator, settings, strict=strict)
+        self._exact = ExactStep(operator, settings, strict=strict, signed=np.flatnonzero(problem.signed).tolist())
 
     def step(self, state: State, t: float, dt: float) -> None:
         taus = {}
@@ -41,11 +41,12 @@ class LinearDiffusion:
     def __init__(self, problem: Problem, row: int, walls: Walls | None, settings: Settings, strict: bool) -> None:
         self.rows, self._walls = [row], walls
         self._space, self._settings, self._strict = problem.space, settings, strict
-        self._diffusivity, concentration = problem.diffusivity[problem.species[row]]
-        self._stiffness = Stiffness(self._diffusivity, concentration)
+        self._signed = [row] if problem.signed[row] else []
+        self._diffusivity, concentrations = problem.diffusivity[problem.species[row]]
+        self._stiffness = Stiffness(self._diffusivity, concentrations)
         self._stamp = self._diffusivity.at(float(problem.time))
-        # Another stepper may have left its own values in the concentration.
-        self._build(self._stiffness.assemble(problem.initial[row]), changing=concentration is not None)
+        # Another stepper may have left its own values in the concentrations.
+        self._build(self._stiffness.assemble(problem.initial.__getitem__), changing=concentrations is not None)
 
     def _build(self, stiffness: PETSc.Mat, *, changing: bool) -> None:
         walls, self._changing = self._walls, changing
@@ -57,7 +58,7 @@ class LinearDiffusion:
             fixed=walls.fixed if walls else None,
             changing=changing,
         )
-        self._exact = ExactStep(self._operator, self._settings, strict=self._strict)
+        self._exact = ExactStep(self._operator, self._settings, strict=self._strict, signed=self._signed)
 
     def step(self, state: State, t: float, dt: float) -> None:
         if self._walls:

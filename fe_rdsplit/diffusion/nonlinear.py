@@ -16,10 +16,18 @@ class NonlinearDiffusion(LinearDiffusion):
 
     The middle is ``(a + p) / 2``, where SNES solves the paper's semi-implicit predictor
     ``M (p - a) + dt K(D(a)) p = 0`` for ``p``. This is second order, needs no logarithm, and cannot ring.
+
+    Attributes
+    ----------
+    others
+        For the row of each other species in ``D``, its values at the middle of the step. The caller sets them.
     """
 
     def __init__(self, problem: Problem, row: int, walls: Walls | None, settings: Settings, strict: bool) -> None:
         super().__init__(problem, row, walls, settings, strict)
+        needed = problem.diffusivity[problem.species[row]].concentrations or {}
+        self.others = {other: problem.initial[other] for other in needed if other != row}
+        self._own = row in needed
         # An error in the predictor's increment reaches the result times the change of D over a step.
         self._predictor = Resolvent(self._operator, settings, min(1e5 * settings.tolerance, 1e-4), once=True)
 
@@ -27,18 +35,32 @@ class NonlinearDiffusion(LinearDiffusion):
         old, operator = state.values[self.rows[0]], self._operator
         self._diffusivity.at(t + dt / 2)
         self._freeze(old)
+        if not self._own:
+            return
         # Where D(0) = 0, a prediction takes a front one cell further. Repeat it until the front has arrived.
         woken = operator.diagonal
         while True:
-            middle = (old + np.maximum(self._predict(old, t, dt), 0)) / 2
+            middle = self._middle(old, t, dt)
             self._freeze(middle)
             waking = operator.diagonal > 2.1 * woken
             if not self._space.anywhere(waking):
                 return
-            size = global_max(self._space.comm, middle.max(initial=0))
+            size = global_max(self._space.comm, abs(middle).max(initial=0))
             if not self._space.anywhere(waking & (dt * abs(operator.apply(middle)) > 1.1e-3 * size)):
                 return
             woken = np.maximum(woken, operator.diagonal)
+
+    def foresee(self, state: State, t: float, dt: float) -> Array:
+        """Return the values at the middle of the step, to first order, for the diffusivities of other species."""
+        if self._walls:
+            self._walls.prepare(t, dt)
+        self._diffusivity.at(t + dt / 2)
+        self._freeze(state.values[self.rows[0]])
+        return self._middle(state.values[self.rows[0]], t, dt)
+
+    def _middle(self, old: Array, t: float, dt: float) -> Array:
+        predicted = self._predict(old, t, dt)
+        return (old + (predicted if self._signed else np.maximum(predicted, 0))) / 2
 
     def _predict(self, old: Array, t: float, dt: float) -> Array:
         start, inflow = old, np.zeros(1)
@@ -48,7 +70,7 @@ class NonlinearDiffusion(LinearDiffusion):
 
     def _freeze(self, concentration: Array) -> None:
         try:
-            stiffness = self._stiffness.assemble(concentration)
+            stiffness = self._stiffness.assemble(lambda row: self.others.get(row, concentration))
         except ValueError as error:
             raise SolveError(str(error)) from None
         self._operator.update(stiffness, self._walls.transfer if self._walls else None)

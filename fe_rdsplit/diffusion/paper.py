@@ -38,7 +38,7 @@ class PaperDiffusion(NonlinearDiffusion):
         predicted = self._predict(old, t, dt)
         self._exact.restore(old, predicted)
         try:
-            self._K = self._mobility.assemble((old + predicted) / 2)
+            self._K = self._mobility.assemble(lambda row: (old + predicted) / 2)
         except ValueError as error:
             raise SolveError(str(error)) from None
 

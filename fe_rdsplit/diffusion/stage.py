@@ -1,5 +1,8 @@
 """Pick the diffusion step for each species, and run them."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 from firedrake.petsc import PETSc
 
 from ..discrete.state import State
@@ -21,13 +24,19 @@ class DiffusionStage:
             raise ValueError("The paper's scheme covers closed systems only. With bcs, use scheme='robust'.")
         self._walls = {name: Walls(problem, name) for name in dict.fromkeys(bc.species for bc in problem.bcs)}
         self._steps: list[UniformDiffusion | LinearDiffusion] = []
+        self._nonlinear: list[NonlinearDiffusion] = []
         uniform = {}
-        for row, (name, (diffusivity, concentration)) in enumerate(problem.diffusivity.items()):
+        for row, (name, (diffusivity, concentrations)) in enumerate(problem.diffusivity.items()):
             walls = self._walls.get(name)
-            if concentration is not None and paper:
-                self._steps.append(PaperDiffusion(problem, row, settings))
-            elif concentration is not None:
-                self._steps.append(NonlinearDiffusion(problem, row, walls, settings, paper))
+            if concentrations and paper:
+                if others := [self._species[other] for other in concentrations if other != row]:
+                    raise ValueError(
+                        f"The paper's scheme takes no diffusivity that depends on another species, as that of {name} "
+                        f"does on {others[0]}. Use scheme='robust'."
+                    )
+                self._nonlinear.append(PaperDiffusion(problem, row, settings))
+            elif concentrations:
+                self._nonlinear.append(NonlinearDiffusion(problem, row, walls, settings, paper))
             elif walls or not diffusivity.uniform:
                 self._steps.append(LinearDiffusion(problem, row, walls, settings, paper))
             elif not diffusivity.always_zero:
@@ -42,10 +51,32 @@ class DiffusionStage:
 
     @PETSc.Log.EventDecorator("RDSplitDiffusion")
     def step(self, state: State, t: float, dt: float) -> None:
-        """Advance the state from ``t`` by ``dt``, in place."""
-        for step in self._steps:
-            try:
+        """Advance the state from ``t`` by ``dt``, in place.
+
+        For second order, a diffusivity takes other species at the middle of the step. That is known for those
+        with linear diffusion, which go first, and foreseen for the rest.
+        """
+        before = {row: state.values[row].copy() for step in self._nonlinear for row in step.others}
+        for linear in self._steps:
+            with self._naming(linear.rows, t):
+                linear.step(state, t, dt)
+        middle = {row: (values + state.values[row]) / 2 for row, values in before.items()}
+        foreseen = {}
+        for step in self._nonlinear:
+            if step.rows[0] in middle:
+                step.others = {row: middle[row] for row in step.others}
+                with self._naming(step.rows, t):
+                    foreseen[step.rows[0]] = step.foresee(state, t, dt)
+        middle |= foreseen
+        for step in self._nonlinear:
+            step.others = {row: middle[row] for row in step.others}
+            with self._naming(step.rows, t):
                 step.step(state, t, dt)
-            except SolveError as error:
-                names = ", ".join(self._species[row] for row in step.rows)
-                raise StepError(f"The diffusion of {names} failed at t = {t:.6g}: {error}") from None
+
+    @contextmanager
+    def _naming(self, rows: list[int], t: float) -> Iterator[None]:
+        try:
+            yield
+        except SolveError as error:
+            names = ", ".join(self._species[row] for row in rows)
+            raise StepError(f"The diffusion of {names} failed at t = {t:.6g}: {error}") from None

@@ -16,8 +16,16 @@ from ufl.domain import extract_domains
 
 from .. import tags
 from ..support import internals
+from ..support.expressions import Floor, evaluator, symbols
 from ..support.parallel import Array, global_max, global_sum
 from .space import Space
+
+_CURES = {  # for a symbol, by the start of the label
+    "rate constant": "Give the whole law as rate=..., without kf and kr.",
+    "initial value": "Use the expression that gives that species' initial value.",
+    "concentration": "Use stepper.concentrations[name], which has the present values.",
+    "flux": "For an outflow in proportion to the species itself, use Robin.",
+}
 
 
 class Coefficient:
@@ -35,6 +43,9 @@ class Coefficient:
         Whether negative values are allowed.
     tensor
         Whether a square matrix is allowed.
+    checked
+        Whether to refuse values that are out of range. A part of a rate law is not, as it may be in a branch that
+        is not taken.
 
     Attributes
     ----------
@@ -42,21 +53,37 @@ class Coefficient:
         Whether it is one number for the whole mesh.
     of_time
         The Python callable that gives its number at each time, if there is one.
+    fixed
+        Whether it is a plain number, which never changes.
     rough
         Whether it may jump between cells, so that it has no value at a node.
     """
 
     def __init__(
-        self, label: str, value: Any, space: Space, time: Any, *, signed: bool = False, tensor: bool = False
+        self,
+        label: str,
+        value: Any,
+        space: Space,
+        time: Any,
+        *,
+        signed: bool = False,
+        tensor: bool = False,
+        checked: bool = True,
     ) -> None:
         self.label, self.space, self.signed, self.time = label, space, signed, time
+        self._checked = checked
         self.of_time: Callable[[float], Any] | None = None
         if is_function(value):
             value = self._follow(value)
         self._number = float(value) if is_number(value) else None
         if isinstance(value, Mapping):
-            value = by_region(label, value, space)
+            value = by_region(label, value, space, signed=signed)
         self.expression = fd.Constant(float(value)) if is_number(value) else to_ufl(label, value)
+        if found := symbols(self.expression):
+            raise ValueError(
+                f"The {label} holds concentration({found[0]!r}), which only a rate law and a diffusivity may. "
+                + next((cure for kind, cure in _CURES.items() if label.startswith(kind)), _CURES["flux"])
+            )
 
         shape, dimension = self.expression.ufl_shape, space.mesh.geometric_dimension
         if shape and not (tensor and shape == (dimension, dimension)):
@@ -71,8 +98,9 @@ class Coefficient:
         self.timed = bool(self.of_time) or any(constant is time for constant in self._constants)
         self.uniform = not domains and not shape
         self.rough = is_rough(self.expression)
-        self.always_zero = self._number == 0
+        self.always_zero, self.fixed = self._number == 0, self._number is not None
         if self.uniform:
+            self._evaluate = evaluator(self.expression)
             self.number()
 
     def _follow(self, function: Callable[[Any], Any]) -> Any:
@@ -112,11 +140,8 @@ class Coefficient:
 
     def number(self) -> float:
         """Return the present value of a uniform coefficient, checked."""
-        try:
-            value = float(self.expression) if self._number is None else self._number
-        except (ArithmeticError, TypeError, ValueError):
-            value = math.nan
-        if not math.isfinite(value) or (value < 0 and not self.signed):
+        value = self._evaluate() if self._number is None else self._number
+        if self._checked and (not math.isfinite(value) or (value < 0 and not self.signed)):
             when = f" at t = {float(self.time):.6g}" if self.timed and not self.of_time else ""
             raise ValueError(
                 f"The {self.label} must be finite{'' if self.signed else ' and non-negative'}, "
@@ -137,7 +162,8 @@ class Coefficient:
         else:
             values = self.space.interpolate(self.expression)
         values = np.where(where, values, 0.0)
-        self.space.require(self.label, values, signed=self.signed)
+        if self._checked:
+            self.space.require(self.label, values, signed=self.signed)
         return values
 
 
@@ -155,7 +181,7 @@ def is_function(value: Any) -> bool:
 
 def is_rough(expression: Expr) -> bool:
     """Whether an expression may jump from one place to the next."""
-    conditions = (c.ufl_operands[0] for c in extract_type(expression, Conditional))
+    conditions = (c.ufl_operands[0] for c in extract_type(expression, (Conditional, Floor)))
     return _is_broken(expression) or any(extract_domains(condition) for condition in conditions)
 
 
@@ -180,14 +206,16 @@ def to_ufl(label: str, value: Any) -> Expr:
     raise ValueError(f"The {label} must be a finite number, a UFL expression or a Function, not {value!r}.")
 
 
-def by_region(label: str, values: Mapping[Any, Any], space: Space, *, whole: bool = False) -> Expr:
+def by_region(
+    label: str, values: Mapping[Any, Any], space: Space, *, whole: bool = False, signed: bool = False
+) -> Expr:
     """Join values by region tag into one expression. It is zero elsewhere, unless they must cover all."""
     mesh, cells = space.mesh, fd.FunctionSpace(space.mesh, "DG", 0)
     parts = {tag: to_ufl(f"{label} in the region {tag!r}", value) for tag, value in values.items()}
     unit = ufl.Identity(mesh.geometric_dimension) if any(p.ufl_shape for p in parts.values()) else ufl.as_ufl(1)
     result, count = 0 * unit, np.zeros(len(internals.cell_nodes(cells)))
     for tag, part in parts.items():
-        if is_number(values[tag]) and values[tag] < 0:
+        if is_number(values[tag]) and values[tag] < 0 and not signed:
             raise ValueError(f"The {label} must be non-negative, but is {values[tag]} in the region {tag!r}.")
         volumes = space.assemble(fd.TestFunction(cells) * fd.dx(tags.resolve(mesh, "region", tag)))
         inside = fd.Function(cells)

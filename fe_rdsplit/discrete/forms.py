@@ -1,5 +1,6 @@
 """The UFL forms of diffusion: ``M dc/dt = -K c + boundary terms``."""
 
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import firedrake as fd
@@ -18,6 +19,8 @@ from .space import VERTICES, Space
 # right place, and no second pass over the mesh is needed.
 _INVALID = -1e200
 
+Values = Callable[[int], Array]  # the nodal values of the species in a given row
+
 
 class Stiffness:
     """The matrix ``K`` of the form ``inner(D * grad(u), grad(v)) * dx``.
@@ -26,19 +29,24 @@ class Stiffness:
     ----------
     diffusivity
         ``D``, a scalar or a tensor.
-    concentration
-        The Function on which ``D`` depends, if any.
+    concentrations
+        The Functions that stand for species in ``D``, by their rows.
     mobility
-        Whether to put the mobility ``D(c) c`` in the place of ``D``.
+        Whether to put the mobility ``D(c) c`` in the place of a ``D`` that depends on one species.
     """
 
     def __init__(
-        self, diffusivity: Coefficient, concentration: fd.Function | None = None, *, mobility: bool = False
+        self,
+        diffusivity: Coefficient,
+        concentrations: Mapping[int, fd.Function] | None = None,
+        *,
+        mobility: bool = False,
     ) -> None:
-        self._diffusivity, self._concentration, self._space = diffusivity, concentration, diffusivity.space
-        D = diffusivity.expression if diffusivity.uniform else _guard(diffusivity.expression, concentration)
+        self._diffusivity, self._concentrations, self._space = diffusivity, concentrations or {}, diffusivity.space
+        functions = list(self._concentrations.values())
+        D = diffusivity.expression if diffusivity.uniform else _guard(diffusivity.expression, functions)
         if mobility:
-            D = D * concentration
+            D = D * functions[0]
         self._by_cell = None
         if diffusivity.rough:  # a vertex on a jump would take the value of the wrong side
             mesh = self._space.mesh
@@ -51,12 +59,13 @@ class Stiffness:
         self._matrix: Any = None
 
     @PETSc.Log.EventDecorator("RDSplitAssemble")
-    def assemble(self, concentration: Array | None = None) -> PETSc.Mat:
+    def assemble(self, values: Values | None = None) -> PETSc.Mat:
         """Assemble ``K``, always into the same matrix. Raise a ValueError if ``D`` is invalid."""
         if self._diffusivity.uniform:
             self._diffusivity.number()
-        if concentration is not None and self._concentration is not None:
-            self._concentration.dat.data_wo[:] = concentration
+        if values:
+            for row, function in self._concentrations.items():
+                function.dat.data_wo[:] = values(row)
         if self._by_cell:
             self._by_cell.assemble(tensor=self._cell_values)
         self._matrix = self._assembler.assemble(tensor=self._matrix)
@@ -73,7 +82,7 @@ class Stiffness:
         return self._matrix.petscmat
 
 
-def _guard(D: Any, concentration: fd.Function | None) -> Any:
+def _guard(D: Any, concentrations: list[fd.Function]) -> Any:
     """Return ``D`` where it is valid up to rounding, and ``_INVALID`` elsewhere."""
     if D.ufl_shape:
         n = D.ufl_shape[0]
@@ -85,8 +94,8 @@ def _guard(D: Any, concentration: fd.Function | None) -> Any:
             valid = ufl.And(valid, ufl.det(minor) > (-1e-15 if k == 3 else 0))
         return conditional(valid, D, _INVALID * unit)
     fallback: Any = _INVALID
-    if concentration is not None:  # forgive 1 - c where rounding has taken c just past 1
-        above, below = (ufl.replace(D, {concentration: f * concentration}) for f in (1 + 1e-8, 1 - 1e-8))
+    if concentrations:  # forgive 1 - c where rounding has taken c just past 1
+        above, below = (ufl.replace(D, {c: f * c for c in concentrations}) for f in (1 + 1e-8, 1 - 1e-8))
         fallback = conditional(ufl.Or(above >= 0, below >= 0), 0, _INVALID)
     return conditional(D >= 0, D, fallback)
 

@@ -31,6 +31,14 @@ def repair(operator: Operator, c: Array, totals: Array, floor: float = 0.0) -> f
     return missing
 
 
+def rebalance(operator: Operator, c: Array, totals: Array) -> float:
+    """Do what `repair` does, for a ``c`` of either sign. No mass is ever missing there."""
+    pieces = operator.pieces
+    missing, present = totals - pieces.totals(c), pieces.totals(abs(c))
+    c += abs(c) * pieces.spread(np.divide(missing, present, out=np.zeros_like(missing), where=present > 0), 0)
+    return 0.0
+
+
 def _borrow(operator: Operator, c: Array) -> None:
     """Move mass to negative nodes along the symmetric weights ``|K_ij| / sqrt(K_ii K_jj)``.
 

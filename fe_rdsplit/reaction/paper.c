@@ -50,12 +50,12 @@ static void evaluate(const Equation *e, Point *p)
         p->residual[i] = e->a[i] * expm1(p->y[i]); /* x - a, which a long step makes far smaller than x */
     }
     memcpy(affinity, e->affinity, sizeof affinity);
-    LOOP(c, N_CHANGE) affinity[CHANGE[c][1]] -= CHANGE[c][2] * p->nu[CHANGE[c][0]];
+    LOOP(c, N_CHANGE) affinity[CHANGE[c][1]] -= CHANGE_WEIGHT[c] * p->nu[CHANGE[c][0]];
     LOOP(r, CHANNELS) {
         p->w[r] = exp(e->log_eta_dt[r] + affinity[r]);
         extent[r] = affinity[r] > 0 ? -p->w[r] * expm1(-affinity[r]) : exp(e->log_eta_dt[r]) * expm1(affinity[r]);
     }
-    LOOP(c, N_CHANGE) p->residual[CHANGE[c][0]] -= CHANGE[c][2] * extent[CHANGE[c][1]];
+    LOOP(c, N_CHANGE) p->residual[CHANGE[c][0]] -= CHANGE_WEIGHT[c] * extent[CHANGE[c][1]];
 }
 
 /* The Hessian diag(slope) + sigma diag(w) sigma^T is positive definite, so it needs no pivoting.
@@ -69,7 +69,7 @@ static int newton_direction(const Point *p, double *d)
     memset(h, 0, sizeof h);
     LOOP(c, N_CHANGE) LOOP(other, N_CHANGE) {
         if (CHANGE[c][1] == CHANGE[other][1])
-            h[CHANGE[c][0]][CHANGE[other][0]] += CHANGE[c][2] * CHANGE[other][2] * p->w[CHANGE[c][1]];
+            h[CHANGE[c][0]][CHANGE[other][0]] += CHANGE_WEIGHT[c] * CHANGE_WEIGHT[other] * p->w[CHANGE[c][1]];
     }
     LOOP(i, SPECIES) h[i][i] += p->slope[i], least[i] = 1e-14 * h[i][i], d[i] = -p->residual[i];
     LOOP(i, SPECIES) {
@@ -127,7 +127,8 @@ static int solve(Equation *e, const double *kr, const double *mobile, Point *p, 
 }
 
 /* Advance the concentrations c[species][node] by dt, in place. */
-void react(int64_t nodes, double *const *c, const Rate (*rates)[2], double dt, double unused, Report *report)
+void react(int64_t nodes, double *const *c, const Rate (*rates)[2], double dt, double unused, Report *report,
+           Findings *none)
 {
     Equation e = {.dt = dt};
     double kr[CHANNELS], midpoint[SPECIES];
@@ -139,7 +140,7 @@ void react(int64_t nodes, double *const *c, const Rate (*rates)[2], double dt, d
             kr[r] = rates[r][1].values[node * rates[r][1].stride];
             e.affinity[r] = log(rates[r][0].values[node * rates[r][0].stride] / kr[r]);
         }
-        LOOP(n, N_CHANGE) e.affinity[CHANGE[n][1]] -= CHANGE[n][2] * log(e.a[CHANGE[n][0]]);
+        LOOP(n, N_CHANGE) e.affinity[CHANGE[n][1]] -= CHANGE_WEIGHT[n] * log(e.a[CHANGE[n][0]]);
 
         e.corrector = 0;
         int outcome = solve(&e, kr, e.a, &p, &report->iterations), lowest = 0;

@@ -1,6 +1,6 @@
 /* The robust reaction stage. At each node it solves the trajectory equation
  *
- *     x = a + sigma R,    R = dt (kf m^alpha - kr m^beta),
+ *     x = a + sigma R,    R = dt (kf m^alpha - kr m^beta), or dt times a law of m,
  *
  * for the new concentrations x, where a are the old ones and m is the mean of a and x defined below.
  * Newton's method does it, and a node halves its step where that fails or growth is not resolved. */
@@ -10,15 +10,18 @@
 #define MILD 0.5          /* up to this decay rate times step, a species is not stiff */
 #define VERY_STIFF 1.3e12 /* above this diagonal entry, stiff.c takes over */
 #define TINY 1e-290       /* changes below this are lost to underflow */
+#define CHATTER 0x1p-8    /* in a substep of this share, a law may jump without Newton's method settling */
+#define SIGNED(i) KIND[i][0]
 
-/* m = (1 - theta) m0 + theta x, and dm/dx. m0 is the arithmetic mean for a species that rises, and Simpson's
- * rule for the logarithmic mean for one that falls. It is written in x / a, as products would underflow. */
-static inline vec mean(vec a, vec inverse_a, vec x, vec theta, vec *slope)
+/* m = (1 - theta) m0 + theta x, and dm/dx. m0 is the arithmetic mean for a species that rises or is signed, and
+ * Simpson's rule for the logarithmic mean for one that falls. It is written in x / a, as products would underflow. */
+static inline vec mean(int is_signed, vec a, vec inverse_a, vec x, vec theta, vec *slope)
 {
     const vec ratio = smaller(x * inverse_a, all(1));
     const vec q = 1 / (1 + ratio * (10 + ratio));
-    const vec m0 = pick(x < a, 6 * x * (1 + ratio) * q, 0.5 * (a + x));
-    const vec slope0 = pick(x < a, 6 * (1 + ratio * (2 + 9 * ratio)) * q * q, all(0.5));
+    const mask falls = is_signed ? NOWHERE : x < a;
+    const vec m0 = pick(falls, 6 * x * (1 + ratio) * q, 0.5 * (a + x));
+    const vec slope0 = pick(falls, 6 * (1 + ratio * (2 + 9 * ratio)) * q * q, all(0.5));
     *slope = (1 - theta) * slope0 + theta;
     return (1 - theta) * m0 + theta * x;
 }
@@ -47,19 +50,24 @@ static inline __attribute__((always_inline)) void eliminate(vec *lu, const int f
 
 /* Where autocatalysis outruns the step: something rises by more than growth, and the Jacobian has a growth
  * rate above it, which shows as a negative pivot of growth - J. That finds indirect autocatalysis too.
- * A pivot that is lost in rounding counts as negative. */
+ * A pivot that is lost in rounding counts as negative. A signed species runs away in either direction, and from
+ * anywhere, so a far smaller change counts. */
 INLINE mask unresolved(mask active, double growth, const vec *a, const vec *change, const Rates *rates)
 {
     ARRAY vec lu[N_ENTRY + SPECIES];
     mask rises = NOWHERE, unstable = NOWHERE;
-    EACH(i, SPECIES) rises |= change[i] > (growth + 1e-14 * magnitude(rates->jacobian[DIAGONAL[i][0]])) * a[i];
+    EACH(i, SPECIES) {
+        const vec rounding = 1e-14 * magnitude(rates->jacobian[DIAGONAL[i][0]]);
+        if (SIGNED(i)) rises |= magnitude(change[i]) > (0.01 * growth + rounding) * magnitude(a[i]);
+        else rises |= change[i] > (growth + rounding) * a[i];
+    }
     if (!any(active & rises)) return NOWHERE;
     EACH(e, N_ENTRY) lu[e] = (ENTRY[e][0] == ENTRY[e][1] ? growth : 0.0) - rates->jacobian[e];
     eliminate(lu, 0, FACTOR_OPERATIONS);
     EACH(i, SPECIES) {
         const int d = DIAGONAL[i][0];
         const mask positive = (lu[d] > 0) & (1e-13 * magnitude(lu[d] * rates->jacobian[d]) < 1); /* inverted */
-        unstable |= NOT(positive) & ((a[i] > 0) | (change[i] > 0));
+        unstable |= NOT(positive) & ((a[i] != 0) | (SIGNED(i) ? change[i] != 0 : change[i] > 0));
     }
     return rises & unstable;
 }
@@ -93,7 +101,7 @@ INLINE void damp_fast_part_only(mask where, vec *lu, const vec *a, const vec *z,
         EACH(i, SPECIES) fast[i] -= slow[i];
     }
     EACH(i, SPECIES) {
-        const vec noise = 1e-12 * a[i] + TINY, fade = MILD / larger(z[i], all(MILD));
+        const vec noise = 1e-12 * magnitude(a[i]) + TINY, fade = MILD / larger(z[i], all(MILD));
         const vec share = (pick(change[i] < 0, -fast[i], fast[i]) + noise) / (magnitude(change[i]) + noise);
         theta[i] = pick(where, smaller(larger(share, fade * fade * theta[i]), theta[i]), theta[i]);
     }
@@ -108,18 +116,27 @@ INLINE void redo_stiff(
         EACH(i, SPECIES) node.old[i] = LANE(a[i], l), node.now[i] = LANE(x[i], l), node.slope[i] = LANE(slope[i], l);
         EACH(s, N_STEP) node.k[s] = LANE(k[s], l);
         EACH(r, CHANNELS) node.extent[r] = LANE(rates->extent[r], l);
-        EACH(p, N_STEP * ORDER) node.partial[p] = LANE(rates->partial[p], l);
+        EACH(p, N_PARTIAL) node.partial[p] = LANE(rates->partial[p], l);
         stiff_update(&node);
         EACH(i, SPECIES) LANE(update[i], l) = node.update[i];
     }
 }
 
-/* Try one step from a to x in the active lanes, with k = rate constant times step. Return where it worked. */
-INLINE mask attempt(mask active, double growth, const vec *k, const vec *a, vec *x, vec *iterations)
+/* What the laws met in the last evaluation of an attempt, and the means `m` if one was not finite. */
+typedef struct {
+    Trouble trouble;
+    vec m[SPECIES];
+} Last;
+
+/* Try one step from a to x in the active lanes, with the constants k. Return where it worked.
+ *
+ * Where a law jumps, and drives back from both sides, there is no solution. The `brief` lanes then keep Newton's first
+ * iterate, which conserves as well, and so chatter along the jump. */
+INLINE mask attempt(mask active, mask brief, double growth, const vec *k, const vec *a, vec *x, vec *iterations, Last *last)
 {
     ARRAY Rates rates;
     ARRAY vec m[SPECIES + 1], slope[SPECIES], z[SPECIES], theta[SPECIES], inverse_a[SPECIES];
-    ARRAY vec lu[N_ENTRY + SPECIES], update[SPECIES];
+    ARRAY vec lu[N_ENTRY + SPECIES], update[SPECIES], first_iterate[SPECIES];
     mask solved = NOWHERE, stiff = NOWHERE;
 
     m[SPECIES] = all(1);
@@ -149,17 +166,29 @@ INLINE mask attempt(mask active, double growth, const vec *k, const vec *a, vec 
         mask converged = active, finite = active;
         EACH(i, SPECIES) {
             const vec next = x[i] + update[i];
-            converged &= magnitude(update[i]) <= tolerance * x[i] + slack * a[i] + TINY;
-            finite &= magnitude(next) <= DBL_MAX;
-            x[i] = pick(active, pick(next < 0, 0.01 * x[i], next), x[i]);
+            const mask below = SIGNED(i) ? NOWHERE : next < 0;
+            const vec value = SIGNED(i) ? magnitude(x[i]) + magnitude(a[i]) : x[i];
+            const vec large = SIZED && (SIGNED(i) || iteration >= 24) ? SIZE(k, i) : a[i];
+            converged &= magnitude(update[i]) <= tolerance * value + slack * large + TINY;
+            finite &= is_finite(next);
+            x[i] = pick(active, pick(below, 0.01 * x[i], next), x[i]);
+            if (JUMPS && iteration == 0) first_iterate[i] = next, brief &= finite & NOT(below);
         }
         *iterations += pick(active, all(1), all(0));
         solved |= converged & finite;
         active = finite & NOT(converged);
         if (!any(active)) break;
 
-        EACH(i, SPECIES) m[i] = pick(active, mean(a[i], inverse_a[i], x[i], theta[i], &slope[i]), m[i]);
+        EACH(i, SPECIES) m[i] = pick(active, mean(SIGNED(i), a[i], inverse_a[i], x[i], theta[i], &slope[i]), m[i]);
         linearise(k, m, &rates);
+    }
+    if (JUMPS) {
+        EACH(i, SPECIES) x[i] = pick(brief & active, first_iterate[i], x[i]);
+        solved |= brief & active;
+    }
+    if (N_LAW) {
+        last->trouble = rates.trouble;
+        if (any(rates.trouble.broken >= 0)) EACH(i, SPECIES) last->m[i] = m[i];
     }
     EACH(i, SPECIES) update[i] = x[i] - a[i];
     return solved & NOT(unresolved(solved, growth, a, update, &rates));
@@ -171,7 +200,7 @@ static int culprit(const vec *a, const vec *x, int lane)
     int worst = 0;
     double largest = -1;
     LOOP(i, SPECIES) {
-        const double old = LANE(a[i], lane), change = fabs(LANE(x[i], lane) - old);
+        const double old = fabs(LANE(a[i], lane)), change = fabs(LANE(x[i], lane) - LANE(a[i], lane));
         if (!(change <= DBL_MAX)) return i;
         if (change + 1e-16 * old > largest) largest = change + 1e-16 * old, worst = i;
     }
@@ -180,32 +209,35 @@ static int culprit(const vec *a, const vec *x, int lane)
 
 /* Advance the concentrations c[species][node] by dt, in place, in substeps that keep the growth rate times
  * the step below `growth`. */
-void react(int64_t nodes, double *const *c, const Rate (*rates)[2], double dt, double growth, Report *report)
+void react(int64_t nodes, double *const *c, const Rate (*rates)[2], double dt, double growth, Report *report,
+           Findings *findings)
 {
-    ARRAY vec a[SPECIES], x[SPECIES], k[N_STEP];
+    ARRAY vec a[SPECIES], x[SPECIES], k[N_CONSTANT];
+    ARRAY Last last;
     vec iterations = all(0), halvings = all(0);
-    static const double lane_numbers[] = {0, 1, 2, 3, 4, 5, 6, 7};
 
     for (int64_t first = 0; first < nodes; first += LANES) {
         const int count = nodes - first < LANES ? nodes - first : LANES;
-        mask active = load(lane_numbers, LANES) < (double)count;
+        mask active = first_lanes(count);
         vec done = all(0), share = all(1); /* of dt */
         EACH(i, SPECIES) a[i] = load(c[i] + first, count);
 
         for (int attempts = 0; any(active); attempts++) {
             load_constants(rates, first, count, share * dt, k);
-            const mask solved = attempt(active, growth, k, a, x, &iterations), failed = active & NOT(solved);
+            const mask solved = attempt(active, share <= CHATTER, growth, k, a, x, &iterations, &last);
+            const mask failed = active & NOT(solved);
             const mask stuck = attempts < MAX_ATTEMPTS ? failed & (share < 1e-14 * done + TINY) : active;
             if (any(stuck)) {
                 ARRAY vec old[SPECIES], tried[SPECIES];
-                int lane = 0;
-                while (!LANE(stuck, lane)) lane++;
+                const int lane = first_of(stuck);
+                if (N_LAW && LANE(last.trouble.broken, lane) >= 0) note_broken(&last.trouble, last.m, lane, first, findings);
                 EACH(i, SPECIES) old[i] = a[i], tried[i] = x[i];
                 report->node = first + lane;
                 report->species = culprit(old, tried, lane);
                 report->reason = attempts < MAX_ATTEMPTS ? DIVERGED : TOO_MANY_STEPS;
                 return;
             }
+            if (N_LAW) note_stops(&last.trouble, solved, first, findings);
             EACH(i, SPECIES) a[i] = pick(solved, x[i], a[i]);
             halvings += pick(failed, all(1), all(0));
             active &= failed | (share < 1 - done);

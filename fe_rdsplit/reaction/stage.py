@@ -11,15 +11,16 @@ from ..network import NoFreeEnergyError
 from ..problem import Problem
 from ..support.native import DOUBLE, INTEGER, POINTER, Library
 from ..support.parallel import global_sum
+from ..terms.findings import Findings
 from ..terms.rates import RateConstants
-from ..terms.tables import generate
+from ..terms.tables import FLAGS, SOURCES, generate
 
 _SOURCES = {
-    "robust": ["terms/network.h", "support/lanes.h", "terms/kinetics.h", "reaction/stiff.c", "reaction/robust.c"],
+    "robust": [*SOURCES, "reaction/stiff.c", "reaction/robust.c"],
     "paper": ["terms/network.h", "reaction/paper.c"],
 }
 _REASONS = [  # by the enum in network.h
-    "Newton's method finds no solution, as happens when it blows up or a rate is extreme. Check the rate constants",
+    "Newton's method finds no solution, as happens when it blows up or a rate is extreme. Check the rates",
     "the node needs too many substeps. Take a shorter dt",
     "the value is too small for a double, and the paper's scheme cannot hold a zero. Use scheme='robust'",
     "the reaction is too fast for the paper's scheme at this step. Take a shorter dt, or use scheme='robust'",
@@ -44,12 +45,15 @@ class ReactionStage:
         # A substep with growth rate times step z errs by z^3 / 12. The limit is not round, to avoid ties.
         self._growth = min(0.1237, (12.1 * (tolerance or 1)) ** (1 / 3))
         self._space, self._scheme, self._statistics = problem.space, scheme, statistics
+        if scheme == "paper":
+            _require_mass_action(problem)
         self.rates = RateConstants(problem)
         self._species: list[str] = []
         if problem.network.channels:
-            tables, self._species, _ = generate(problem.network)
-            library = Library(self._space.comm, tables, _SOURCES[scheme], flags)
-            self._react = library.function("react", INTEGER, POINTER, POINTER, DOUBLE, DOUBLE, POINTER)
+            tables = generate(problem)
+            self._species, self._findings = tables.species, Findings(problem, self.rates, tables)
+            library = Library(self._space.comm, tables.source, _SOURCES[scheme], [*FLAGS, *flags])
+            self._react = library.function("react", INTEGER, POINTER, POINTER, DOUBLE, DOUBLE, POINTER, POINTER)
         self._rows = np.array([problem.species.index(name) for name in self._species], dtype=np.int64)
 
     def prepare(self, t: float) -> None:
@@ -71,15 +75,17 @@ class ReactionStage:
         if not self._species:
             return
         self.prepare(t + dt / 2)
+        self.rates.resize(state.values, state.peak)
         rows = state.values.ctypes.data + self._rows * state.values.strides[0]
         report = np.array([0, 0, -1, 0, 0], dtype=np.int64)  # the struct Report in network.h
-        rates = self.rates.table.ctypes.data
-        self._react(self._space.size, rows.ctypes.data, rates, dt, self._growth, report.ctypes.data)
+        rates, findings = self.rates.table.ctypes.data, self._findings.clear()
+        self._react(self._space.size, rows.ctypes.data, rates, dt, self._growth, report.ctypes.data, findings)
 
         iterations, halvings, failures = global_sum(self._space.comm, [*report[:2], report[2] >= 0])
         self._statistics.reaction_iterations += int(iterations)
         self._statistics.reaction_halvings += int(halvings)
         if failures:
+            self._findings.require_finite(t)
             rank, (node, species, reason) = next(
                 (rank, r) for rank, r in enumerate(self._space.comm.allgather(report[2:])) if r[0] >= 0
             )
@@ -87,3 +93,14 @@ class ReactionStage:
             raise StepError(
                 f"The reactions of {self._species[species]} failed at t = {t:.6g}, {place}: {_REASONS[reason]}."
             )
+        self._findings.warn(t + dt)
+
+
+def _require_mass_action(problem: Problem) -> None:
+    if problem.signed.any():
+        name = problem.species[problem.signed.argmax()]
+        raise ValueError(f"The paper's scheme takes no signed species, such as {name}. Use scheme='robust'.")
+    for law in problem.laws:
+        channel = problem.network.channels[law.channel]
+        what = "rate law" if channel.law else "fractional coefficient"
+        raise ValueError(f"The paper's scheme takes no {what}, as {channel.equation!r} has. Use scheme='robust'.")

@@ -8,7 +8,7 @@ typedef long double real;
 
 typedef struct {
     double old[SPECIES], now[SPECIES], slope[SPECIES], update[SPECIES];
-    double k[N_STEP], extent[CHANNELS], partial[N_STEP * ORDER];
+    double k[N_STEP + 1], extent[CHANNELS], partial[N_PARTIAL];
 } Node;
 
 /* A row holds the weights of the species' equations, and then the combined stoichiometry. */
@@ -18,16 +18,14 @@ static void separate_speeds(const Node *node, Combination *rows)
 {
     double speed[CHANNELS] = {0};
     char used[SPECIES] = {0};
-    LOOP(s, N_STEP) LOOP(o, ORDER) {
-        if (REACTANT[s][o] < SPECIES) speed[STEP[s][0]] += node->partial[s * ORDER + o];
-    }
+    LOOP(p, N_PARTIAL) if (PARTIAL[p][2] < SPECIES) speed[PARTIAL[p][0]] += fabs(node->partial[p]);
     LOOP(turn, CHANNELS) {
         int r = 0, p = -1;
         LOOP(other, CHANNELS) if (speed[other] > speed[r]) r = other;
         speed[r] = -1;
         r += SPECIES;
         /* Pivot on the scarcest species, which keeps plentiful ones out of the laws of scarce ones. */
-        LOOP(i, SPECIES) if (!used[i] && rows[i][r] != 0 && (p < 0 || node->old[i] < node->old[p])) p = i;
+        LOOP(i, SPECIES) if (!used[i] && rows[i][r] != 0 && (p < 0 || fabs(node->old[i]) < fabs(node->old[p]))) p = i;
         if (p < 0) continue;
         used[p] = 1;
         LOOP(i, SPECIES) {
@@ -71,13 +69,19 @@ static void solve_dense(real (*a)[SPECIES + 1])
 /* Mark what is there or can be made. The rest must stay exactly zero, or rounding would seed it. */
 static void find_present(const Node *node, char *present)
 {
-    LOOP(i, SPECIES + 1) present[i] = i == SPECIES || node->old[i] > 0;
+    LOOP(i, SPECIES + 1) present[i] = i == SPECIES || node->old[i] != 0;
     for (int grew = 1; grew--;) {
         char runs[CHANNELS] = {0};
         LOOP(s, N_STEP) {
             int fed = node->k[s] > 0;
             LOOP(o, ORDER) fed &= present[REACTANT[s][o]];
             runs[STEP[s][0]] |= fed;
+        }
+        LOOP(l, N_LAW) {
+            runs[LAW[l][0]] |= node->extent[LAW[l][0]] != 0;
+            LOOP(j, LAW[l][4]) {
+                runs[LAW[l][0]] |= present[SPECIES_OF(l, j)] && node->partial[N_STEP * ORDER + LAW[l][3] + j] != 0;
+            }
         }
         LOOP(c, N_CHANGE) if (runs[CHANGE[c][1]] && !present[CHANGE[c][0]]) grew = present[CHANGE[c][0]] = 1;
     }
@@ -91,7 +95,7 @@ static __attribute__((noinline)) void stiff_update(Node *node)
 
     memset(rows, 0, sizeof rows);
     LOOP(i, SPECIES) rows[i][i] = 1;
-    LOOP(c, N_CHANGE) rows[CHANGE[c][0]][SPECIES + CHANGE[c][1]] = CHANGE[c][2];
+    LOOP(c, N_CHANGE) rows[CHANGE[c][0]][SPECIES + CHANGE[c][1]] = CHANGE_WEIGHT[c];
     separate_speeds(node, rows);
 
     LOOP(i, SPECIES) {
@@ -103,10 +107,10 @@ static __attribute__((noinline)) void stiff_update(Node *node)
         }
         LOOP(r, CHANNELS) residual += sigma[r] * (real)node->extent[r];
         system[i][SPECIES] = residual;
-        LOOP(s, N_STEP) LOOP(o, ORDER) {
-            const int j = REACTANT[s][o];
-            const real weight = (1 - 2 * STEP[s][1]) * sigma[STEP[s][0]];
-            if (j < SPECIES) system[i][j] -= weight * node->partial[s * ORDER + o] * node->slope[j];
+        LOOP(p, N_PARTIAL) {
+            const int j = PARTIAL[p][2];
+            const real weight = (1 - 2 * PARTIAL[p][1]) * sigma[PARTIAL[p][0]];
+            if (j < SPECIES) system[i][j] -= weight * node->partial[p] * node->slope[j];
         }
     }
     solve_dense(system);

@@ -25,8 +25,9 @@ class Concentrations(Mapping[str, fd.Function]):
         return self._functions[name]
 
     def __setitem__(self, name: str, value: Any) -> None:
-        values = self._problem.nodal(f"concentration of {name}", value)
-        self[name].dat.data_wo[:] = values
+        function, problem = self[name], self._problem
+        values = problem.nodal(f"concentration of {name}", value, signed=problem.signed[problem.species.index(name)])
+        function.dat.data_wo[:] = values
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._functions)
@@ -43,15 +44,15 @@ class Concentrations(Mapping[str, fd.Function]):
         """Return a copy of the values of all species, checked, as the user may have changed them."""
         space = self._problem.space
         values = np.array([function.dat.data_ro for function in self._functions.values()])
-        low, high = values.min(initial=np.inf), values.max(initial=0)
-        valid = (low > 0 if self._positive else low >= 0) and high < np.inf
+        low, high, signed = values.min(axis=1, initial=np.inf), values.max(initial=0), self._problem.signed
+        valid = np.where(signed, low > -np.inf, low > 0 if self._positive else low >= 0).all() and high < np.inf
         invalid, moved = global_max(space.comm, [not valid, space.moved()])
         if moved:
             raise ValueError("The mesh has moved since the Problem was made. Move it first, or make a new Problem.")
         if invalid:
-            for name, row in zip(self, values, strict=True):
-                space.require(f"concentration of {name}", row)
-                if self._positive and space.anywhere(row == 0):
+            for name, row, free in zip(self, values, signed, strict=True):
+                space.require(f"concentration of {name}", row, signed=free)
+                if self._positive and not free and space.anywhere(row == 0):
                     raise ValueError(
                         f"The paper's scheme needs values above zero, but {name} is zero at "
                         f"{space.place(row == 0)}. Use scheme='robust'."

@@ -73,7 +73,7 @@ class Methods:
         self.problem, self.coupling, self.split, self.statistics = problem, coupling, split, settings.statistics
         self.tuned = bool(settings.parameters or settings.prefix)
         self._react, self._build, self.memory, self.switches = react, build, Memory(), Switches(problem)
-        self.exact = not problem.network.channels and all(d.concentration is None for d in problem.diffusivity.values())
+        self.exact = not problem.network.channels and not any(d.concentrations for d in problem.diffusivity.values())
         self._warned: set[str] = set()
 
     @cached_property

@@ -55,3 +55,18 @@ static inline void store(double *to, vec v, int count)
     if (count == LANES) memcpy(to, &v, sizeof v);
     else memcpy(to, &v, count * sizeof *to);
 }
+
+/* The lanes that hold one of `count` values. */
+static inline mask first_lanes(int count)
+{
+    static const double numbers[] = {0, 1, 2, 3, 4, 5, 6, 7};
+    return load(numbers, LANES) < (double)count;
+}
+
+/* The first lane that is set, where any is. */
+static inline int first_of(mask m)
+{
+    int lane = 0;
+    while (!LANE(m, lane)) lane++;
+    return lane;
+}

@@ -1,19 +1,27 @@
 /* The rates of the reactions and their derivatives, at LANES nodes at once. Every kind of step takes them from here. */
 
-/* Read the rate constants of `count` nodes, times a step. */
+static inline vec load_rate(Rate rate, int64_t first, int count)
+{
+    return rate.stride ? load(rate.values + first, count) : all(*rate.values);
+}
+
+/* Read the constants of `count` nodes, for a step dt. */
 INLINE void load_constants(const Rate (*rates)[2], int64_t first, int count, vec dt, vec *k)
 {
-    EACH(s, N_STEP) {
-        const Rate rate = rates[STEP[s][0]][STEP[s][1]];
-        k[s] = (rate.stride ? load(rate.values + first, count) : all(*rate.values)) * dt;
+    EACH(s, N_STEP) k[s] = load_rate(rates[STEP[s][0]][STEP[s][1]], first, count) * dt;
+    EACH(l, N_LAW) k[N_STEP + l] = load_rate(rates[LAW[l][0]][LAW[l][1]], first, count) * dt;
+    EACH(n, 2 * SIZED * SPECIES) k[FIRST_SIZE + n] = all(*rates[CHANNELS + KIND[n / 2][1]][n % 2].values);
+    _Pragma("GCC unroll 8") LOOP(n, INPUTS) {
+        k[FIRST_INPUT + n] = load_rate(rates[CHANNELS + SPECIES + n / 2][n % 2], first, count);
     }
 }
 
 /* The rates times the step, and their derivatives. */
 typedef struct {
-    vec extent[CHANNELS];        /* R */
-    vec partial[N_STEP * ORDER]; /* of each one-way step by each of its reactants */
-    vec jacobian[N_ENTRY];       /* of sigma R by m */
+    vec extent[CHANNELS];   /* R */
+    vec partial[N_PARTIAL];
+    vec jacobian[N_ENTRY];  /* of sigma R by m */
+    Trouble trouble;
 } Rates;
 
 INLINE void linearise(const vec *k, const vec *m, Rates *rates)
@@ -27,8 +35,9 @@ INLINE void linearise(const vec *k, const vec *m, Rates *rates)
         }
         rates->extent[STEP[s][0]] += (1.0 - 2 * STEP[s][1]) * rates->partial[s * ORDER] * m[REACTANT[s][0]];
     }
+    if (N_LAW) apply_laws(k, m, rates->extent, rates->partial + N_STEP * ORDER, &rates->trouble);
     EACH(e, N_ENTRY) rates->jacobian[e] = all(0);
-    EACH(t, N_TERM) rates->jacobian[TERM[t][0]] += (double)TERM[t][2] * rates->partial[TERM[t][1]];
+    EACH(t, N_TERM) rates->jacobian[TERM[t][0]] += TERM_WEIGHT[t] * rates->partial[TERM[t][1]];
 }
 
 /* Add to a sum, and keep what rounding drops. */
@@ -44,8 +53,10 @@ static inline void accumulate(vec *sum, vec *dropped, vec term)
 INLINE void add_changes(const vec *extent, vec *result, vec *dropped)
 {
     EACH(c, N_CHANGE) {
-        const int i = CHANGE[c][0], count = CHANGE[c][2] < 0 ? -CHANGE[c][2] : CHANGE[c][2];
-        const vec term = CHANGE[c][2] < 0 ? -extent[CHANGE[c][1]] : extent[CHANGE[c][1]];
+        const int i = CHANGE[c][0];
+        const double weight = CHANGE_WEIGHT[c], size = fabs(weight);
+        const int count = size <= 100 && size == (int)size ? size : 1; /* a product would round */
+        const vec term = weight / count * extent[CHANGE[c][1]];
         for (int copy = 0; copy < count; copy++) accumulate(&result[i], &dropped[i], term);
     }
     EACH(i, SPECIES) result[i] += dropped[i];

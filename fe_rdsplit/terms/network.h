@@ -1,9 +1,11 @@
-/* What both kernels share. It follows the tables that tables.py generates:
+/* What all kernels share. It follows the tables that tables.py generates:
  *
- *   STEP       one-way steps: the channel, and 0 for forward or 1 for backward
+ *   STEP       one-way steps of mass action: the channel, and 0 for forward or 1 for backward
  *   REACTANT   the ORDER reactants of each step, padded with SPECIES, whose concentration is 1
- *   CHANGE     the stoichiometry sigma: species, channel, coefficient
- *   TERM       the Jacobian: matrix entry, derivative of a step by one reactant, coefficient
+ *   PARTIAL    the derivatives of each step by its reactants, then of each law by its arguments: channel, way, species
+ *   CHANGE     the stoichiometry sigma: species, channel; CHANGE_WEIGHT has the coefficient
+ *   TERM       the Jacobian: matrix entry, partial derivative; TERM_WEIGHT has the coefficient
+ *   KIND       whether each species is signed, and its number in the network
  *   ENTRY      row and column of each matrix entry, fill-in included
  *   DIAGONAL   the entry on the diagonal of each row
  *   OPERATION  sparse Gaussian elimination, of which the first FACTOR_OPERATIONS factorise
@@ -27,11 +29,27 @@
 #define INLINE static __attribute__((noinline))
 #endif
 
-/* A rate constant: one value for all nodes (stride 0), or one for each (stride 1). */
+/* A rate constant, or any other input: one value for all nodes (stride 0), or one for each (stride 1). */
 typedef struct {
     const double *values;
     int64_t stride;
 } Rate;
+
+/* The constants k at a node are the rate constant of each step and each law times dt, the size and the scale of each
+ * species, and the inputs of the laws. */
+#define FIRST_SIZE (N_STEP + N_LAW)
+#define FIRST_INPUT (FIRST_SIZE + 2 * SIZED * SPECIES)
+#define N_CONSTANT (FIRST_INPUT + INPUTS)
+#define SIZE(k, i) (k)[SIZED * (FIRST_SIZE + 2 * (i))]
+#define SCALE(k, i) (k)[SIZED * (FIRST_SIZE + 2 * (i) + 1)]
+
+/* A `law` that is not finite at a `node` with these `values`, and for each argument of the laws a node where it ran
+ * out. The caller sets all to -1. */
+typedef struct {
+    int64_t node, law;
+    double values[SPECIES];
+    int64_t stopped[];
+} Findings;
 
 /* The work done. After a failure, also where it happened and why; `node` is otherwise -1. */
 typedef struct {

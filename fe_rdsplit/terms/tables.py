@@ -1,60 +1,159 @@
-"""Describe a network to the C kernels, as tables of integers. No name of the user's reaches the source."""
+"""Describe a problem's reactions to the C kernels, as tables of numbers. No name of the user's reaches the source."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..network import ReactionNetwork
+from ..chemistry.program import Instruction
+from ..chemistry.stoichiometry import changes
 from ..operators.elimination import elimination, markowitz
+from ..problem import Problem
 
 UNROLL_BELOW = 2500  # table rows; unrolling more takes the compiler longer than it saves
+STRAIGHT_BELOW = 300  # instructions of distinct laws; more are interpreted, which compiles in no time
+
+SOURCES = ["terms/network.h", "support/lanes.h", "terms/operations.h", "terms/laws.h", "terms/kinetics.h"]
+FLAGS = ["-fno-math-errno"]  # lets square roots be taken on vectors
 
 
 class Tables(NamedTuple):
-    """The C ``source``, the ``species`` in its order, and the row and column of each of its matrix ``entries``."""
+    """The C ``source``, the ``species`` in its order, and the row and column of each of its matrix ``entries``.
+
+    ``arguments`` has the number of the law and the name of the species, for each argument of the laws.
+    """
 
     source: str
     species: list[str]
     entries: list[tuple[int, int]]
+    arguments: list[tuple[int, str]]
 
 
-def generate(network: ReactionNetwork) -> Tables:
-    """Write the tables that ``network.h`` lists."""
-    reactants = network.coefficients(c.reactants for c in network.channels)
-    products = network.coefficients(c.products for c in network.channels)
-    # One-way steps as (channel, 0 forward or 1 backward).
+def generate(problem: Problem) -> Tables:
+    """Write the tables that ``network.h`` and ``laws.h`` list."""
+    network, laws = problem.network, problem.laws
+    signed = {name for name, free in zip(problem.species, problem.signed, strict=True) if free}
+    sigma = [changes(c.reactants, c.products) for c in network.channels]
+    # One-way steps of mass action as (channel, 0 forward or 1 backward), and their reactants with repeats.
+    taken = {(law.channel, law.way) for law in laws}
     steps = [(r, w) for r, c in enumerate(network.channels) for w, k in enumerate((c.forward, c.backward)) if k]
-    consumed = np.array([(reactants, products)[way][:, r] for r, way in steps])
-    sigma = products - reactants
-    coupled = (abs(sigma[:, [r for r, _ in steps]]) @ consumed > 0) | np.eye(len(sigma), dtype=bool)
+    steps = [step for step in steps if step not in taken]
+    sides = [(network.channels[r].reactants, network.channels[r].products)[way] for r, way in steps]
+    # Stopping a law makes it depend on each species that it can use up.
+    arguments = [
+        [*dict.fromkeys([*law.law.species, *(s for s in sigma[law.channel] if s not in signed)])] for law in laws
+    ]
 
+    number = {name: i for i, name in enumerate(network.species)}
+    coupled = np.eye(len(number), dtype=bool)
+    for r, names in zip(
+        [r for r, _ in steps] + [law.channel for law in laws], [*map(list, sides), *arguments], strict=True
+    ):
+        coupled[[[number[s]] for s in sigma[r]], [number[s] for s in names]] = True
     order, filled = markowitz(coupled)
-    sigma, consumed, n = sigma[order], consumed[:, order], len(order)
     entries, factor, solve = elimination(filled[np.ix_(order, order)])
+    species, n = [network.species[i] for i in order], len(order)
+    number = {name: i for i, name in enumerate(species)}
 
-    degree = max(1, consumed.sum(axis=1).max())
-    slots = [[*np.repeat(np.arange(n), row), *[n] * (degree - row.sum())] for row in consumed]
+    slots = [sorted(number[name] for name, count in side.items() for _ in range(int(count))) for side in sides]
+    degree = max([1, *map(len, slots)])
+    slots = [row + [n] * (degree - len(row)) for row in slots]
+    partials = [(*step, j) for step, row in zip(steps, slots, strict=True) for j in row]
+    partials += [(law.channel, law.way, number[s]) for law, names in zip(laws, arguments, strict=True) for s in names]
+    column = [sorted((number[name], float(change)) for name, change in net.items()) for net in sigma]
+    nonzero = sorted((i, r, change) for r, net in enumerate(column) for i, change in net)
     terms = [
-        (entries[i, j], s * degree + o, (1 - 2 * way) * sigma[i, r])
-        for s, (r, way) in enumerate(steps)
-        for o, j in enumerate(slots[s])
-        for i in np.flatnonzero(sigma[:, r]).tolist()
+        (entries[i, j], p, (1 - 2 * way) * change)
+        for p, (r, way, j) in enumerate(partials)
+        for i, change in column[r]
         if j < n
     ]
-    tables: dict[str, Sequence[Sequence[int]]] = {
-        "STEP": steps,
-        "REACTANT": slots,
-        "CHANGE": [(i, r, sigma[i, r]) for i, r in zip(*np.nonzero(sigma), strict=True)],
-        "TERM": terms or [(0, 0, 0)],
-        "ENTRY": [entry for entry in entries if entry[1] < n],
-        "DIAGONAL": [(entries[i, i],) for i in range(n)],
-        "OPERATION": factor + solve,
+    programs = {program: i for i, program in enumerate(dict.fromkeys(law.law.instructions for law in laws))}
+    starts = np.cumsum(
+        [(0, 0), *((len(names), len(law.inputs)) for law, names in zip(laws, arguments, strict=True))], 0
+    )
+    tables: dict[str, tuple[int, Sequence[Sequence[Any]]]] = {
+        "STEP": (2, steps),
+        "REACTANT": (degree, slots),
+        "PARTIAL": (3, partials if laws else []),
+        "CHANGE": (2, [change[:2] for change in nonzero]),
+        "TERM": (2, [term[:2] for term in terms]),
+        "ENTRY": (2, [entry for entry in entries if entry[1] < n]),
+        "DIAGONAL": (1, [(entries[i, i],) for i in range(n)]),
+        "OPERATION": (3, factor + solve),
     }
-    small = sum(map(len, tables.values())) + len(steps) * degree**2 < UNROLL_BELOW
-    numbers = {"SPECIES": n, "CHANNELS": sigma.shape[1], "ORDER": degree, "FACTOR_OPERATIONS": len(factor)}
-    lines = [f"#define {name} {value}" for name, value in {**numbers, "SMALL": int(small)}.items()]
-    for name, rows in tables.items():
-        body = ",\n".join("{" + ",".join(str(int(x)) for x in row) + "}" for row in rows)
-        lines += [f"#define N_{name} {len(rows)}", f"static const int {name}[][{len(rows[0])}] = {{{body}}};"]
-    return Tables("\n".join(lines), [network.species[i] for i in order], [e for e in entries if e[1] < n])
+    rolled = sum(len(rows) for _, rows in tables.values()) + len(steps) * degree**2
+    small = rolled + 3 * sum(len(law.law.instructions) for law in laws) < UNROLL_BELOW
+    tables |= {
+        "PARTIAL": (3, partials),
+        "KIND": (2, [(name in signed, i) for name, i in zip(species, order, strict=True)]),
+        "LAW": (
+            6,
+            [
+                (law.channel, law.way, programs[law.law.instructions], first, len(names), inputs)
+                for law, names, (first, inputs) in zip(laws, arguments, starts, strict=False)
+            ],
+        ),
+        "ARGUMENT": (
+            2,
+            [
+                (number[s], (s not in signed) * (2 * law.way - 1) * np.sign(float(sigma[law.channel].get(s, 0))))
+                for law, names in zip(laws, arguments, strict=True)
+                for s in names
+            ],
+        ),
+    }
+    numbers = {
+        "SPECIES": n,
+        "CHANNELS": len(sigma),
+        "ORDER": degree,
+        "FACTOR_OPERATIONS": len(factor),
+        "ARITY": max([1, *map(len, arguments)]),
+        "INPUTS": starts[-1, 1],
+        "JUMPS": any(law.law.jumps for law in laws),
+        "SIZED": bool(laws or signed & set(species)),
+        "SMALL": small,
+    }
+    lines = [f"#define {name} {int(value)}" for name, value in numbers.items()]
+    lines += [_table(name, *table) for name, table in tables.items()]
+    for name, rows in (("CHANGE", nonzero), ("TERM", terms)):
+        lines.append(f"static const double {name}_WEIGHT[] = {{{','.join(repr(float(row[2])) for row in rows)}}};")
+    lines += _straight(list(programs)) if sum(map(len, programs)) < STRAIGHT_BELOW else _interpreted(list(programs))
+    named = [(law, name) for law, names in enumerate(arguments) for name in names]
+    return Tables("\n".join(lines), species, [entry for entry in entries if entry[1] < n], named)
+
+
+def _table(name: str, width: int, rows: Sequence[Sequence[Any]]) -> str:
+    body = ",\n".join("{" + ",".join(str(int(x)) for x in row) + "}" for row in rows or [[0]])
+    return f"#define N_{name} {len(rows)}\nstatic const int {name}[][{width}] = {{{body}}};"
+
+
+def _straight(programs: list[tuple[Instruction, ...]]) -> list[str]:
+    forms = {
+        "ZERO": "const vec r{n} = all(0);",
+        "ARGUMENT": "const vec r{n} = x[{a}];",
+        "INPUT": "const vec r{n} = input[{a}];",
+        "OUTPUT": "f[{a}] = r{b};",
+    }
+    lines = ["#define PROGRAMS"]
+    for number, program in enumerate(programs):
+        lines.append(f"case {number}: {{")
+        for n, (name, a, b, c) in enumerate(program):
+            form = forms.get(name, "const vec r{n} = do_{name}(r{a}, r{b}, r{c});")
+            lines.append(form.format(n=n, name=name, a=a, b=b, c=c))
+        lines.append("} break;")
+    return [" \\\n".join(lines)]
+
+
+def _interpreted(programs: list[tuple[Instruction, ...]]) -> list[str]:
+    instructions = [instruction for program in programs for instruction in program]
+    names = dict.fromkeys(["ARGUMENT", "INPUT", "OUTPUT", *(instruction.operation for instruction in instructions)])
+    codes = {name: code for code, name in enumerate(names)}
+    ends = np.cumsum([0, *map(len, programs)])
+    return [
+        f"#define LONGEST {max(map(len, programs))}",
+        "#define OPERATIONS(CASE) " + " ".join(f"CASE({code}, {name})" for name, code in codes.items() if code > 2),
+        _table("INSTRUCTION", 4, [(codes[name], *operands) for name, *operands in instructions]),
+        _table("SPAN", 2, list(pairwise(ends))),
+    ]

@@ -1,16 +1,12 @@
 """The matrices that move each species between the nodes, at a given time and state."""
 
-from collections.abc import Callable
 from functools import cached_property
 
 from firedrake.petsc import PETSc
 
 from ..discrete.coefficient import Coefficient
-from ..discrete.forms import Stiffness
+from ..discrete.forms import Stiffness, Values
 from ..problem import Problem
-from ..support.parallel import Array
-
-Values = Callable[[int], Array]  # the nodal values of the species in a given row
 
 
 class Transport:
@@ -27,17 +23,17 @@ class Transport:
     """
 
     def __init__(self, problem: Problem, row: int) -> None:
-        self._problem, self._row = problem, row
-        self._diffusivity, self._concentration = problem.diffusivity[problem.species[row]]
+        self._problem = problem
+        self._diffusivity, self._concentrations = problem.diffusivity[problem.species[row]]
         self.uniform, self.immobile = self._diffusivity.uniform, self._diffusivity.always_zero
-        self.nonlinear = self._concentration is not None
+        self.nonlinear = self._concentrations is not None
         self._stamp: tuple | None = None
 
     @cached_property
     def _stiffness(self) -> Stiffness:
         if self.uniform:
             return Stiffness(Coefficient("unit diffusivity", 1.0, self._problem.space, self._problem.time))
-        return Stiffness(self._diffusivity, self._concentration)
+        return Stiffness(self._diffusivity, self._concentrations)
 
     def factor(self, t: float) -> float:
         """Return the factor at time ``t``."""
@@ -52,6 +48,6 @@ class Transport:
         if stamp == self._stamp and not self.nonlinear:
             return None
         self._stamp = None  # stays so if the assembly fails
-        matrix = self._stiffness.assemble(values(self._row) if self.nonlinear else None)
+        matrix = self._stiffness.assemble(values)
         self._stamp = stamp
         return matrix

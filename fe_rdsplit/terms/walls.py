@@ -49,6 +49,7 @@ class Walls:
 
     def __init__(self, problem: Problem, species: str) -> None:
         self._space, self._row = problem.space, problem.species.index(species)
+        self._signed = problem.signed[self._row]
         self.holder = np.full(self._space.size, -1)
         self._held: dict[int, Callable[[float], Array]] = {}
         self._inflows: dict[int, tuple[Array, list[Callable[[float], Array]]]] = {}
@@ -123,12 +124,13 @@ class Walls:
 
         The first reaction step has shifted them off the boundary values. Ending with the opposite shift lets
         the second one arrive at the right values, which keeps second order. The shift is limited so that the
-        end stays non-negative.
+        end stays non-negative, unless the species is signed.
         """
         if self.fixed is None:
             return np.zeros_like(c)
         start, end = self.values(t), self.values(t + dt)
-        return self.fixed * (end - np.clip(c - start, -start, end) - c)
+        shift = c - start if self._signed else np.clip(c - start, -start, end)
+        return self.fixed * (end - shift - c)
 
     def book(self, state: State, dt: float, mean: Array, gained: Array, diffused: Array) -> None:
         """Book a step, given the time average of ``c``, and the mass each node gained and passed on."""

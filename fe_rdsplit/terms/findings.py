@@ -1,0 +1,63 @@
+"""What a kernel found in the rate laws, turned into the same error or warning on all ranks."""
+
+import warnings
+
+import numpy as np
+
+from ..errors import StepError
+from ..problem import Problem
+from ..support.parallel import global_max
+from .rates import RateConstants
+from .tables import Tables
+
+
+class Findings:
+    """The struct Findings of ``network.h``. Each method but `clear` is collective."""
+
+    def __init__(self, problem: Problem, rates: RateConstants, tables: Tables) -> None:
+        self._problem, self._warned, self._tables = problem, rates.stopped, tables
+        self._data = np.empty(2 + len(tables.species) + len(tables.arguments), dtype=np.int64)
+        self._values = self._data[2 : 2 + len(tables.species)].view(float)
+        self._stopped = self._data[2 + len(tables.species) :]
+
+    def clear(self) -> int:
+        """Forget all, and return the address for the kernel."""
+        self._data.fill(-1)
+        return self._data.ctypes.data
+
+    def require_finite(self, t: float) -> None:
+        """Raise a `StepError` if a law was not finite."""
+        space, (node, number) = self._problem.space, self._data[:2]
+        if not self._problem.laws or not global_max(space.comm, node >= 0):
+            return
+        found = space.comm.allgather((node, number, self._values))
+        rank = next(rank for rank, (node, *_) in enumerate(found) if node >= 0)
+        node, number, values = found[rank]
+        law = self._problem.laws[number].law
+        place = space.place((np.arange(space.size) == node) & (space.comm.rank == rank))
+        state = ", ".join(f"{s} = {values[self._tables.species.index(s)]:.6g}" for s in sorted(law.species))
+        raise StepError(
+            f"The {law.label} is not finite at t = {t:.6g}, {place}{f', where {state}' * bool(state)}. Look for a "
+            "division by zero, an overflow, or a root or logarithm of a negative number, and guard it with max or a "
+            "condition."
+        )
+
+    def warn(self, t: float) -> None:
+        """Warn of each law that was stopped at zero, the first time only."""
+        space, arguments = self._problem.space, self._tables.arguments
+        if not arguments:
+            return
+        new = [
+            i for i in np.flatnonzero(global_max(space.comm, self._stopped >= 0)) if arguments[i] not in self._warned
+        ]
+        if new:
+            self._warned.update(arguments[i] for i in new)
+            law, name = arguments[new[0]]
+            place = space.place(np.arange(space.size) == self._stopped[new[0]])
+            others = ", ".join(f"the {self._problem.laws[arguments[i][0]].law.label}" for i in new[1:])
+            warnings.warn(
+                f"The {self._problem.laws[law].law.label} would go on using up {name} where none is left, as at "
+                f"t = {t:.6g}, {place}, so it stops there{f', and so does {others}' * bool(others)}. "
+                f"If {name} may be negative, make it signed.",
+                stacklevel=2,
+            )

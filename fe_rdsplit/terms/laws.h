@@ -1,0 +1,188 @@
+/* Rate laws and their derivatives, made finite and stopped at zero. It follows these tables:
+ *
+ *   LAW          channel, way, program, first argument, number of arguments, first input
+ *   ARGUMENT     species, and 1 or -1 if a positive or a negative rate uses it up and it is not signed, or else 0
+ *   PROGRAMS     each distinct program as straight code, if they are short. Otherwise:
+ *   INSTRUCTION  operation and three operands, of the OPERATIONS that occur
+ *   SPAN         first and last instruction of each program
+ *
+ * A law's outcome f holds its value, and then its derivative by each argument. */
+
+#define WIDTH 1e-9  /* of the ramp that stops a law, as a share of the species' size */
+#define NUDGE 1e-6  /* how far from a 0 / 0 its limit is sought, as a share of the species' scale */
+#define COLD static __attribute__((noinline, cold, unused))
+
+#if SMALL
+#define ARGUMENTS(j, l) EACH(j, ARITY) if (j < LAW[l][4])
+#else
+#define ARGUMENTS(j, l) LOOP(j, LAW[l][4])
+#endif
+#define SPECIES_OF(l, j) ARGUMENT[LAW[l][3] + (j)][0]
+#define USE_OF(l, j) ((double)ARGUMENT[LAW[l][3] + (j)][1])
+
+/* In each lane, the argument at whose zero a law was stopped, and a law that is not finite. -1 is none. */
+typedef struct {
+    vec stopped, broken;
+} Trouble;
+
+INLINE void run(int l, const vec *k, const vec *x, vec *f)
+{
+    const vec *input = k + FIRST_INPUT + LAW[l][5];
+    ARGUMENTS(j, l) f[1 + j] = all(0);
+#ifdef PROGRAMS
+    switch (LAW[l][2]) { PROGRAMS }
+#else
+    OFF_STACK vec r[LONGEST];
+    const int first = SPAN[LAW[l][2]][0], count = SPAN[LAW[l][2]][1] - first;
+    LOOP(n, count) {
+        const int *op = INSTRUCTION[first + n];
+#define CASE(number, name) case number: r[n] = do_##name(r[op[1]], r[op[2]], r[op[3]]); break;
+        switch (op[0]) {
+            case 0: r[n] = x[op[1]]; break;
+            case 1: r[n] = input[op[1]]; break;
+            case 2: f[op[1]] = r[op[2]]; break;
+            OPERATIONS(CASE)
+        }
+    }
+#endif
+}
+
+/* The law with one argument replaced, or with none if j is -1. */
+static __attribute__((noinline, noclone)) void run_at(int l, const vec *k, const vec *x, int j, vec value, vec *f)
+{
+    vec moved[ARITY];
+    _Pragma("GCC unroll 1") LOOP(other, LAW[l][4]) moved[other] = other == j ? value : x[other];
+    run(l, k, moved, f);
+}
+
+/* The limit of a law at a point where it is not finite, or NaN at a pole.
+ *
+ * Each argument comes near from each side, and then all do at once. Three values tell whether they converge, and to
+ * what. Where the limit depends on the way, as for S / (S + P), the smallest holds. */
+COLD vec limit(int l, const vec *k, const vec *x)
+{
+    const int count = LAW[l][4];
+    vec best = all(INFINITY), moved[ARITY], f[1 + ARITY], seen[3];
+    mask found = NOWHERE;
+    LOOP(way, 2 * count + 1) {
+        mask valid = way < 2 * count ? NOT(NOWHERE) : NOT(found);
+        LOOP(point, 3) {
+            LOOP(j, count) {
+                const double distance = (way % 2 ? -NUDGE : NUDGE) * (1 << 3 * point);
+                moved[j] = x[j] + (way / 2 == j || way / 2 == count ? distance : 0) * SCALE(k, SPECIES_OF(l, j));
+                if (!KIND[SPECIES_OF(l, j)][0]) valid &= moved[j] >= 0;
+            }
+            if (!any(valid)) break;
+            run_at(l, k, moved, -1, all(0), f);
+            seen[point] = f[0];
+            valid &= is_finite(f[0]);
+        }
+        if (!any(valid)) continue;
+        const vec near = seen[1] - seen[0], far = seen[2] - seen[1];
+        const mask converges = magnitude(near) < 0.8 * magnitude(far);
+        vec value = pick(converges, seen[0] - near * (near / (far - near)), seen[0]);
+        value = pick(converges & (magnitude(value) < magnitude(far)), all(0), value);
+        valid &= converges | (magnitude(near) <= 1e-9 * magnitude(seen[0]));
+        best = pick(valid & (magnitude(value) < magnitude(best)), value, best);
+        found |= valid;
+    }
+    return pick(found, best, all(NAN));
+}
+
+/* Where argument j is nearly gone, and its use does not fall in proportion. */
+static inline __attribute__((always_inline)) mask lingers(int l, int j, const vec *k, const vec *x, const vec *f)
+{
+    const vec use = USE_OF(l, j) * f[0];
+    const mask falls = x[j] * USE_OF(l, j) * f[1 + j] >= 0.99 * use;
+    return (x[j] < WIDTH * SIZE(k, SPECIES_OF(l, j))) & (use >= 0) & (JUMPS ? NOT(falls) | (x[j] == 0) : NOT(falls));
+}
+
+/* Below the width, hold the use of argument j under the straight line from zero to its value at the width. Only a
+ * law that would reach zero in a finite time is changed, such as a constant or a square root. */
+COLD void stop(int l, int j, const vec *k, const vec *x, mask where, vec *f, Trouble *trouble)
+{
+    const vec width = WIDTH * SIZE(k, SPECIES_OF(l, j)), trace = 1e-30 * width, share = x[j] / width;
+    const double sign = USE_OF(l, j);
+    vec edge[1 + ARITY], at_zero[1 + ARITY];
+    run_at(l, k, x, j, trace, edge);
+    where &= (sign * edge[0] > 0) & (trace * sign * edge[1 + j] < 0.99 * sign * edge[0]);
+    if (!any(where)) return;
+    run_at(l, k, x, j, width, edge);
+    const mask uses = sign * edge[0] > 0;
+    where &= NOT(share * sign * edge[0] > sign * f[0]);
+    f[0] = pick(where, pick(uses, share * edge[0], all(0)), f[0]);
+    LOOP(other, LAW[l][4]) {
+        const vec slope = other == j ? edge[0] / width : share * edge[1 + other];
+        f[1 + other] = pick(where, pick(uses, slope, all(0)), f[1 + other]);
+    }
+    run_at(l, k, x, j, all(0), at_zero);
+    where &= sign * at_zero[0] > 0.01 * magnitude(edge[0]);
+    trouble->stopped = pick(where, all(LAW[l][3] + j), trouble->stopped);
+}
+
+/* Evaluate a law with all care. It is zero where its rate constant is, and so is a derivative that is not finite. */
+COLD void run_with_care(int l, const vec *k, const vec *x, vec *f, Trouble *trouble)
+{
+    const int count = LAW[l][4];
+    const mask on = k[N_STEP + l] != 0;
+    mask lingering[ARITY];
+    run_at(l, k, x, -1, all(0), f);
+    mask lost = on & NOT(is_finite(f[0]));
+    LOOP(j, count) lost &= is_finite(x[j]);
+    if (any(lost)) {
+        f[0] = pick(lost, limit(l, k, x), f[0]);
+        LOOP(j, count) f[1 + j] = pick(lost, all(NAN), f[1 + j]);
+        trouble->broken = pick(lost & NOT(is_finite(f[0])), all(l), trouble->broken);
+    }
+    LOOP(j, count) lingering[j] = USE_OF(l, j) ? on & lingers(l, j, k, x, f) : NOWHERE;
+    LOOP(j, count) if (any(lingering[j])) stop(l, j, k, x, lingering[j], f, trouble);
+    f[0] = pick(on, f[0], all(0));
+    LOOP(j, count) f[1 + j] = pick(is_finite(f[1 + j]), f[1 + j], all(0));
+}
+
+/* Add each law to the extent of its channel, and set its derivatives. */
+INLINE void apply_laws(const vec *k, const vec *m, vec *extent, vec *partial, Trouble *trouble)
+{
+    trouble->stopped = trouble->broken = all(-1);
+    EACH(l, N_LAW) {
+        vec x[ARITY], f[1 + ARITY];
+        ARGUMENTS(j, l) x[j] = m[SPECIES_OF(l, j)];
+        run(l, k, x, f);
+        vec sum = f[0];
+        mask doubtful = NOWHERE;
+        ARGUMENTS(j, l) {
+            sum += f[1 + j];
+            if (USE_OF(l, j)) doubtful |= lingers(l, j, k, x, f);
+        }
+        if (__builtin_expect(any(doubtful | NOT(is_finite(sum))), 0)) {
+            /* Copies, so that the usual case can stay in registers. */
+            vec given[ARITY], mended[1 + ARITY];
+            Trouble found = *trouble;
+            ARGUMENTS(j, l) given[j] = x[j];
+            run_with_care(l, k, given, mended, &found);
+            const mask changed = doubtful | NOT(is_finite(sum));
+            f[0] = pick(changed, mended[0], f[0]);
+            ARGUMENTS(j, l) f[1 + j] = pick(changed, mended[1 + j], f[1 + j]);
+            *trouble = found;
+        }
+        extent[LAW[l][0]] += (1.0 - 2 * LAW[l][1]) * k[N_STEP + l] * f[0];
+        ARGUMENTS(j, l) partial[LAW[l][3] + j] = k[N_STEP + l] * f[1 + j];
+    }
+}
+
+/* Tell the caller where laws were stopped, in the lanes that count. */
+static inline void note_stops(const Trouble *trouble, mask where, int64_t first, Findings *findings)
+{
+    where &= trouble->stopped >= 0;
+    if (N_LAW && any(where)) LOOP(lane, LANES) {
+        if (LANE(where, lane)) findings->stopped[(int)LANE(trouble->stopped, lane)] = first + lane;
+    }
+}
+
+/* Tell the caller of the law that is not finite in a lane, and of the concentrations there. */
+COLD void note_broken(const Trouble *trouble, const vec *m, int lane, int64_t first, Findings *findings)
+{
+    findings->node = first + lane;
+    findings->law = LANE(trouble->broken, lane);
+    LOOP(i, SPECIES) findings->values[i] = LANE(m[i], lane);
+}
