@@ -13,6 +13,7 @@ from ufl.corealg.traversal import unique_post_traversal
 from ...chemistry.equation import format_sum
 from ...discrete.coefficient import Coefficient
 from ...discrete.state import State
+from ...problem import NodalLaw, Problem
 from ...stepper import StrangStepper
 from ...stepping.methods import Memory
 from ...support.parallel import global_sum, on_root
@@ -40,7 +41,10 @@ class Checkpoint:
             for c, rates in zip(problem.network.channels, problem.rates, strict=True)
             for (a, b), direction in zip(((c.reactants, c.products), (c.products, c.reactants)), rates, strict=True)
             for rate in direction
+            if not c.law
         ]
+        steps += [_describe_law(problem, law) for law in problem.laws if problem.network.channels[law.channel].law]
+        steps += [f"{name} is signed" for name, signed in zip(problem.species, problem.signed, strict=True) if signed]
         self.identity = {
             "species": list(problem.species),
             "network": sorted(steps),
@@ -174,6 +178,22 @@ def _changes(then: list[str], now: list[str]) -> str:
 
 def _where(tags: Any) -> str:
     return tags if isinstance(tags, str) else "+".join(map(str, tags))
+
+
+def _describe_law(problem: Problem, bound: NodalLaw) -> str:
+    """Return a reaction's two sides with a checksum of its law, which covers the values in it."""
+    channel, law, texts = problem.network.channels[bound.channel], bound.law, list[str]()
+    for operation, *operands in law.instructions:
+        if operation in ("ARGUMENT", "INPUT"):
+            parts = [law.species[operands[0]] if operation == "ARGUMENT" else _describe(bound.inputs[operands[0]])]
+        elif operation == "OUTPUT":  # the first is the rate
+            break
+        else:
+            parts = [texts[operand] for operand in operands] if texts else []
+        whole = ascii([operation, sorted(parts) if operation in ("ADD", "MULTIPLY") else parts])
+        texts.append(hashlib.sha256(whole.encode()).hexdigest()[:12])
+    sides = (format_sum(dict(sorted(side.items()))) for side in (channel.reactants, channel.products))
+    return f"{' -> '.join(sides)}, rate = expression {texts[operands[1]]}"
 
 
 def _describe(rate: Coefficient) -> str:

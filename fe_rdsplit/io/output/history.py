@@ -45,7 +45,8 @@ class History:
             column = f"crossed_{bc.species}@{'+'.join(map(str, tags))}"  # type: ignore[arg-type]
             row[column] = row.get(column, 0.0) + mass
         for name, concentration in stepper.concentrations.items() if self._probes else ():
-            values = np.maximum(np.ravel(self._evaluator.evaluate(concentration)), 0).tolist()
+            lowest = -np.inf if stepper.problem.signed[stepper.problem.species.index(name)] else 0
+            values = np.maximum(np.ravel(self._evaluator.evaluate(concentration)), lowest).tolist()
             row |= {f"probe_{name}@{probe}": value for probe, value in zip(self._probes, values, strict=True)}
         row |= {f"repaired_{name}": repairs["moved"] for name, repairs in stepper.repairs().items()}
         return row | {"steps": stepper.statistics.steps}

@@ -13,7 +13,7 @@ from ...discrete.coefficient import Coefficient
 from ...discrete.diagnostics import extremes
 from ...discrete.forms import Stiffness
 from ...discrete.state import Statistics
-from ...network import NoFreeEnergyError
+from ...network import NoFreeEnergyError, Reaction
 from ...operators.operator import Operator
 from ...problem import Problem
 from ...stepper import StrangStepper
@@ -32,7 +32,7 @@ def report(stepper: StrangStepper) -> str:
         imbalance = error.reason
     sections = {
         "Species": _species(stepper),
-        "Reactions": [reaction.equation for reaction in problem.network.reactions] or ["none"],
+        "Reactions": [_reaction(reaction) for reaction in problem.network.reactions] or ["none"],
         "Conservation laws": [format_sum(law) for law in problem.conservation_laws] or ["none"],
         "Detailed balance": [f"no, so there is no free energy: {imbalance}" if imbalance else "yes"],
         "Mesh": _mesh(problem, operator),
@@ -41,10 +41,19 @@ def report(stepper: StrangStepper) -> str:
     return "\n".join(f"{title}\n" + "".join(f"  {line}\n" for line in lines) for title, lines in sections.items())
 
 
+def _reaction(reaction: Reaction) -> str:
+    if not reaction.law:
+        return reaction.equation
+    return f"{reaction.equation}, by a rate law of {', '.join(sorted(reaction.law.species)) or 'no species'}"
+
+
 def _species(stepper: StrangStepper) -> Iterator[str]:
     for name, (low, high) in stepper.extremes().items():
-        D, concentration = stepper.problem.diffusivity[name]
-        kind = f"D = {D.number():g}" if D.uniform else "D varies in space" if concentration is None else "nonlinear D"
+        D, concentrations = stepper.problem.diffusivity[name]
+        kind = f"D = {D.number():g}" if D.uniform else "D varies in space" if concentrations is None else "nonlinear D"
+        if others := [f.name() for f in (concentrations or {}).values() if f.name() != name]:
+            kind += f" that depends on {', '.join(others)}"
+        kind += ", signed" * bool(stepper.problem.signed[stepper.problem.species.index(name)])
         walls = [f", {type(bc).__name__} on {bc.on!r}" for bc in stepper.problem.bcs if bc.species == name]
         yield f"{name}: {kind}, starts between {low:.6g} and {high:.6g}{''.join(walls)}"
 
@@ -74,12 +83,15 @@ def _mesh(problem: Problem, operator: Operator) -> Iterator[str]:
 
 def _guarantees(stepper: StrangStepper, imbalance: str | None) -> Iterator[str]:
     problem = stepper.problem
-    yield f"positivity: yes, every value stays {'above zero' if stepper.scheme == 'paper' else 'at or above zero'}"
+    signed = ", ".join(name for name, free in zip(problem.species, problem.signed, strict=True) if free)
+    bound = "above zero" if stepper.scheme == "paper" else "at or above zero"
+    yield f"positivity: yes, every value stays {bound}{f', except in the signed {signed}' * bool(signed)}"
     if not problem.conservation_laws:
         yield "conservation: diffusion loses no mass, but the reactions conserve nothing"
     else:
         yield f"conservation: yes{', counting what crosses the boundary' if problem.bcs else ''}"
     timed = any(rate.timed for channel in problem.rates for direction in channel for rate in direction)
+    timed |= any(part.timed for law in problem.laws for part in law.inputs)
     if imbalance or problem.bcs:
         yield f"falling energy: no, as the {'network lacks detailed balance' if imbalance else 'system is open'}"
     else:
