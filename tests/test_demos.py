@@ -5,9 +5,12 @@ import channel
 import firedrake as fd
 import gray_scott
 import numpy as np
+import oxygen
 import paper_figures
 import plate_with_holes
 import pytest
+import spiral_wave
+from scipy.optimize import brentq
 from support import ROOT, finished, project_mesh, whole
 
 from fe_rdsplit import read_model
@@ -44,6 +47,21 @@ def test_calcium_buffer(folder):
     assert area == pytest.approx(2 * np.pi * 5 * 0.4, rel=0.03)
     assert inflow == pytest.approx(10 * 0.5 * area, rel=1e-12)
     assert inflow + pumped == pytest.approx(gained, rel=1e-10)
+
+
+def test_oxygen_leaves_a_starved_core(folder):
+    """For a constant uptake in a disk, the share s of the area that starves has 1 - s + s ln s = 4 D c / (V R^2)."""
+    supply = 4 * oxygen.DIFFUSIVITY * oxygen.OUTSIDE / (oxygen.UPTAKE * oxygen.RADIUS**2)
+    exact = oxygen.RADIUS * brentq(lambda s: 1 - s + s * np.log(s) - supply, 1e-9, 1) ** 0.5
+    stepper, core = oxygen.main(folder, refinements=4)
+    assert core == pytest.approx(exact, rel=0.1)
+    assert 0 <= stepper.extremes()["O2"][0] < 1e-3
+
+
+def test_spiral_wave_turns_by_itself(folder):
+    stepper, period = spiral_wave.main(folder, cells=48, size=16, end=11)
+    assert 3 < period < 4.5
+    assert stepper.extremes()["U"] == pytest.approx((0, 1), abs=0.02)
 
 
 def test_channel_as_a_script_and_as_a_file(folder):
