@@ -14,7 +14,7 @@ import numpy as np
 from measure import forget_peak, megabytes
 from problems import CASES, Case, load_mesh, problem
 
-from fe_rdsplit import Problem, Reaction, ReactionNetwork, StrangStepper
+from fe_rdsplit import Problem, Reaction, ReactionNetwork, StrangStepper, concentration
 from fe_rdsplit.discrete.state import Statistics
 from fe_rdsplit.reaction.stage import ReactionStage
 from fe_rdsplit.support import parallel
@@ -23,12 +23,12 @@ from fe_rdsplit.terms.tables import generate
 DT = 0.02  # about the step that meets the target error on (a) and (b)
 
 
-def seconds(action: Callable[[], Any], repeats: int = 1) -> float:
+def seconds(action: Callable[[], Any], repeats: int = 1, clock: Callable[[], float] = time.perf_counter) -> float:
     times = []
     for _ in range(repeats):
-        start = time.perf_counter()
+        start = clock()
         action()
-        times.append(time.perf_counter() - start)
+        times.append(clock() - start)
     return min(times)
 
 
@@ -38,11 +38,11 @@ def stepper_for(case: Case, dt: float = DT, mesh: Any = None) -> StrangStepper:
     return stepper
 
 
-def reaction_time(stepper: StrangStepper, *flags: str) -> float:
+def reaction_time(stepper: StrangStepper, *flags: str, clock: Callable[[], float] = time.perf_counter) -> float:
     """Nanoseconds for one half step at one node."""
     stage = ReactionStage(stepper.problem, "robust", Statistics(), flags=flags)
     states = [stepper.state.copy() for _ in range(7)]
-    return seconds(lambda: stage.step(states.pop(), 0, stepper.dt / 2), 7) / stepper.problem.space.size * 1e9
+    return seconds(lambda: stage.step(states.pop(), 0, stepper.dt / 2), 7, clock) / stepper.problem.space.size * 1e9
 
 
 def vectors() -> dict[str, float]:
@@ -52,6 +52,17 @@ def vectors() -> dict[str, float]:
         vector, scalar = reaction_time(stepper), reaction_time(stepper, "-DLANES=1", "-fno-tree-vectorize")
         figures |= {f"({name}) ns per node": vector, f"({name}) scalar over vector": scalar / vector}
     return figures
+
+
+def rate_law() -> dict[str, float]:
+    """CPU time of a half step of S -> P by Michaelis-Menten, against the same by mass action."""
+    mesh, S, figures = fd.UnitIntervalMesh(200_000), concentration("S"), {}
+    (x,) = fd.SpatialCoordinate(mesh)
+    for name, rate in {"mass action": {"kf": 1.0}, "Michaelis-Menten": {"rate": 2 * S / (0.5 + S)}}.items():
+        given = Problem(mesh, ReactionNetwork([Reaction("S -> P", **rate)]), {"S": 0, "P": 0}, {"S": 1 + x, "P": x})
+        figures[f"{name}: ns per node"] = reaction_time(StrangStepper(given, DT), clock=time.process_time)
+    plain, law = figures.values()
+    return figures | {"ratio": law / plain}
 
 
 def set_up() -> dict[str, float]:

@@ -31,6 +31,7 @@ class ReactionStage:
     """Advance ``dc/dt = r(c)`` at every node.
 
     Autocatalytic growth is resolved to ``tolerance`` in each substep. ``flags`` go to the C compiler.
+    Steps that share their ``rates`` warn of a stopped law only once between them.
     """
 
     def __init__(
@@ -41,13 +42,14 @@ class ReactionStage:
         *,
         tolerance: float | None = None,
         flags: Sequence[str] = (),
+        rates: RateConstants | None = None,
     ) -> None:
         # A substep with growth rate times step z errs by z^3 / 12. The limit is not round, to avoid ties.
         self._growth = min(0.1237, (12.1 * (tolerance or 1)) ** (1 / 3))
         self._space, self._scheme, self._statistics = problem.space, scheme, statistics
         if scheme == "paper":
             _require_mass_action(problem)
-        self.rates = RateConstants(problem)
+        self.rates = rates or RateConstants(problem)
         self._species: list[str] = []
         if problem.network.channels:
             tables = generate(problem)

@@ -14,6 +14,8 @@ from .tables import FLAGS, SOURCES, generate
 class Production:
     """The term ``r(c)`` at each node, for a network with at least one reaction.
 
+    Laws stop at zero over a share of the sizes that ``rates`` was last given by `RateConstants.resize`.
+
     Attributes
     ----------
     rows
@@ -30,10 +32,6 @@ class Production:
         library = Library(problem.space.comm, tables.source, [*SOURCES, "terms/production.c"], FLAGS)
         self._produce = library.function("produce", INTEGER, *[POINTER] * 5)
         self._findings = Findings(problem, rates, tables)
-
-    def begin(self, state: State) -> None:
-        """Take the species' sizes from the state at the start of a step. Until then they are the initial ones."""
-        self._rates.resize(state.values, state.peak)
 
     def evaluate(
         self, t: float, values: NDArray[np.int64], result: NDArray[np.int64], jacobian: NDArray[np.int64] | None
