@@ -5,11 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
+from ..boundary import Dirichlet
 from ..discrete.coefficient import Coefficient
 from ..discrete.diagnostics import sizes
 from ..network import NoFreeEnergyError
 from ..problem import Problem
 from ..support.parallel import Array, global_max
+from .walls import Walls
 
 
 class _Sums:
@@ -62,7 +64,11 @@ class RateConstants:
         self.table = np.array(
             [(v.ctypes.data, not one) for v, one in zip(values, uniform, strict=True)], dtype=np.int64
         )
-        self.resize(problem.initial, np.zeros(len(problem.species)))
+        start = problem.initial.copy()
+        for name in dict.fromkeys(bc.species for bc in problem.bcs if self.sized and isinstance(bc, Dirichlet)):
+            row, held = problem.species.index(name), Walls(problem, name).values(float(problem.time))
+            start[row] = np.maximum(abs(start[row]), abs(held))
+        self.resize(start, np.zeros(len(start)))
 
     def update(self, t: float) -> None:
         """Evaluate again whatever has changed."""
