@@ -24,6 +24,8 @@ from fe_rdsplit import (
     floor,
     simulate,
 )
+from fe_rdsplit.discrete.state import Statistics
+from fe_rdsplit.reaction.stage import ReactionStage
 from fe_rdsplit.terms.production import Production
 from fe_rdsplit.terms.rates import RateConstants
 from fe_rdsplit.terms.tables import generate
@@ -115,6 +117,17 @@ def test_a_constant_uptake_stops_at_zero_with_one_warning(unit):
     assert stepper.extremes()["S"][0] >= 0
 
 
+@ranks
+@pytest.mark.filterwarnings("ignore:.*using up")
+@pytest.mark.parametrize("start", [0, 1])
+@pytest.mark.parametrize(("law", "total"), [(8, 1 / 6), (50 * ufl.sqrt(S), (144 / 2500) ** 0.25 / 5)])
+def test_a_dead_core_at_rest(law, total, start):
+    network, wall = [Reaction("S -> 0", rate=law)], Dirichlet("S", 1, on=1)
+    stepper = StrangStepper(Problem(interval(100), network, {"S": 1}, {"S": start}, bcs=wall), tolerance=1e-3)
+    stepper.solve_steady()
+    assert stepper.totals()["S"] == pytest.approx(total, rel=1e-3)
+
+
 def test_fractional_coefficients():
     network = ReactionNetwork([Reaction("0.5 S -> 1/3 P", kf=4)])
     assert network.conservation_laws == [{"S": 2, "P": 3}]
@@ -157,6 +170,19 @@ def test_a_law_that_is_mass_action_keeps_the_energy(k):
     assert ReactionNetwork([Reaction("S -> P", rate=2 * S), Reaction("P -> S", rate=P)]).has_detailed_balance
     with pytest.raises(NoFreeEnergyError, match="not mass action"):
         ReactionNetwork([Reaction("S <=> P", rate=S / (1 + S) - P)]).internal_energies()
+
+
+@pytest.mark.parametrize("flags", [[], ["-DLANES=1"]])
+def test_unrolled_code_gives_what_the_tables_give(flags, monkeypatch):
+    (x,) = fd.SpatialCoordinate(interval())
+    laws = [("S -> P", 1 + ufl.sqrt(S)), ("P -> 2 S", P**2), ("0 -> V", S / (S + P) - V)]
+    problem = still(laws, {"S": x**2, "P": 0, "V": -x}, signed="V")
+    states = [StrangStepper(problem, 1, coupling="split").state.copy() for _ in range(2)]
+    for state, nodes, options in zip(states, (500, 0), ([], flags), strict=True):
+        monkeypatch.setattr("fe_rdsplit.terms.tables.MANY_NODES", nodes)
+        with pytest.warns(UserWarning, match="using up S"):
+            ReactionStage(problem, "robust", Statistics(), flags=options).step(state, 0, 0.2)
+    assert states[1].values == pytest.approx(states[0].values, rel=1e-9, abs=1e-20)
 
 
 def test_fitzhugh_nagumo():

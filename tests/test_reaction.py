@@ -151,11 +151,12 @@ def test_fifty_species_and_a_hundred_reactions():
 
 
 @pytest.mark.parametrize("lanes", [1, 2, 4])
-def test_every_vector_width_gives_the_same(lanes):
+def test_every_vector_width_gives_the_same(lanes, monkeypatch):
     mesh = interval(12)
     (x,) = fd.SpatialCoordinate(mesh)
     stepper = StrangStepper(Problem(mesh, ROBERTSON, dict.fromkeys("ABC", 0), {"A": x**4, "B": 0, "C": 1 - x}), 1)
     native, other = stepper.state.copy(), stepper.state.copy()
     ReactionStage(stepper.problem, "robust", Statistics()).step(native, 0, 50)
+    monkeypatch.setattr("fe_rdsplit.terms.tables.MANY_NODES", 0)  # as unrolled code
     ReactionStage(stepper.problem, "robust", Statistics(), flags=[f"-DLANES={lanes}"]).step(other, 0, 50)
     assert other.values == pytest.approx(native.values, rel=1e-10, abs=0)

@@ -13,7 +13,7 @@ from ..support.native import DOUBLE, INTEGER, POINTER, Library
 from ..support.parallel import global_sum
 from ..terms.findings import Findings
 from ..terms.rates import RateConstants
-from ..terms.tables import FLAGS, SOURCES, generate
+from ..terms.tables import SOURCES, generate
 
 _SOURCES = {
     "robust": [*SOURCES, "reaction/stiff.c", "reaction/robust.c"],
@@ -54,7 +54,7 @@ class ReactionStage:
         if problem.network.channels:
             tables = generate(problem)
             self._species, self._findings = tables.species, Findings(problem, self.rates, tables)
-            library = Library(self._space.comm, tables.source, _SOURCES[scheme], [*FLAGS, *flags])
+            library = Library(self._space.comm, tables.source, _SOURCES[scheme], [*tables.flags, *flags])
             self._react = library.function("react", INTEGER, POINTER, POINTER, DOUBLE, DOUBLE, POINTER, POINTER)
         self._rows = np.array([problem.species.index(name) for name in self._species], dtype=np.int64)
 

@@ -8,7 +8,7 @@ from ..problem import Problem
 from ..support.native import INTEGER, POINTER, Library, addresses
 from .findings import Findings
 from .rates import RateConstants
-from .tables import FLAGS, SOURCES, generate
+from .tables import SOURCES, generate
 
 
 class Production:
@@ -29,7 +29,7 @@ class Production:
         tables = generate(problem)
         self.rows = [problem.species.index(name) for name in tables.species]
         self.entries = [(self.rows[i], self.rows[j]) for i, j in tables.entries]
-        library = Library(problem.space.comm, tables.source, [*SOURCES, "terms/production.c"], FLAGS)
+        library = Library(problem.space.comm, tables.source, [*SOURCES, "terms/production.c"], tables.flags)
         self._produce = library.function("produce", INTEGER, *[POINTER] * 5)
         self._findings = Findings(problem, rates, tables)
 

@@ -13,21 +13,23 @@ from ..problem import Problem
 
 UNROLL_BELOW = 2500  # table rows; unrolling more takes the compiler longer than it saves
 STRAIGHT_BELOW = 300  # instructions of distinct laws; more are interpreted, which compiles in no time
+MANY_NODES = 500  # on fewer, a step spends its time elsewhere, so only what compiles quickly is worth it
 
 SOURCES = ["terms/network.h", "support/lanes.h", "terms/operations.h", "terms/laws.h", "terms/kinetics.h"]
-FLAGS = ["-fno-math-errno"]  # lets square roots be taken on vectors
 
 
 class Tables(NamedTuple):
     """The C ``source``, the ``species`` in its order, and the row and column of each of its matrix ``entries``.
 
     ``arguments`` has the number of the law and the name of the species, for each argument of the laws.
+    ``flags`` are for the compiler.
     """
 
     source: str
     species: list[str]
     entries: list[tuple[int, int]]
     arguments: list[tuple[int, str]]
+    flags: list[str]
 
 
 def generate(problem: Problem) -> Tables:
@@ -84,7 +86,8 @@ def generate(problem: Problem) -> Tables:
         "OPERATION": (3, factor + solve),
     }
     rolled = sum(len(rows) for _, rows in tables.values()) + len(steps) * degree**2
-    small = rolled + 3 * sum(len(law.law.instructions) for law in laws) < UNROLL_BELOW
+    quick = problem.space.V.dim() < MANY_NODES
+    small = not quick and rolled + 3 * sum(len(law.law.instructions) for law in laws) < UNROLL_BELOW
     tables |= {
         "PARTIAL": (3, partials),
         "KIND": (2, [(name in signed, i) for name, i in zip(species, order, strict=True)]),
@@ -119,9 +122,11 @@ def generate(problem: Problem) -> Tables:
     lines += [_table(name, *table) for name, table in tables.items()]
     for name, rows in (("CHANGE", nonzero), ("TERM", terms)):
         lines.append(f"static const double {name}_WEIGHT[] = {{{','.join(repr(float(row[2])) for row in rows)}}};")
-    lines += _straight(list(programs)) if sum(map(len, programs)) < STRAIGHT_BELOW else _interpreted(list(programs))
+    straight = sum(map(len, programs)) < (1 if quick else STRAIGHT_BELOW)
+    lines += (_straight if straight else _interpreted)(list(programs))
+    flags = ["-fno-math-errno", *["-O1"] * quick]  # without errno, square roots are taken on vectors
     named = [(law, name) for law, names in enumerate(arguments) for name in names]
-    return Tables("\n".join(lines), species, [entry for entry in entries if entry[1] < n], named)
+    return Tables("\n".join(lines), species, [entry for entry in entries if entry[1] < n], named, flags)
 
 
 def _table(name: str, width: int, rows: Sequence[Sequence[Any]]) -> str:
