@@ -4,9 +4,10 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 from firedrake.petsc import PETSc
 
-from ..support.parallel import Array
+from ..support.parallel import Array, global_max
 from . import chebyshev
 from .chebyshev import phi
 from .clenshaw import WIDTHS
@@ -75,6 +76,9 @@ class Exponential:
         for coefficient in coefficients[2:]:
             before, term = term, 4 * resolvent.solve(shift, term) - 2 * term - before
             result += coefficient * term
+        if resolvent.noisy:  # what is lost in that noise must not grow by it, or an autocatalyst would ignite
+            noise = self._settings.tolerance * global_max(self._operator.space.comm, abs(result).max(initial=0))
+            np.copyto(result, np.clip(vector / math.factorial(order), -noise, noise), where=abs(result) < noise)
         return result
 
     def _resolvent(self, shift: float) -> Resolvent:

@@ -16,6 +16,7 @@ from ..support.parallel import Array
 
 _REASONS = {value: name for name, value in vars(PETSc.SNES.ConvergedReason).items() if name.startswith("DIV")}
 _LARGEST_DIRECT_3D = 20_000  # nodes
+_LARGEST_SIMPLE_3D = 3_000  # nodes. Beyond, MUMPS is faster than PETSc's own factorisation
 
 
 class SolveError(Exception):
@@ -33,12 +34,30 @@ class Settings:
 
 
 def strong_preconditioner(space: Space, factorisation: str) -> dict[str, Any]:
-    """Return options for a matrix of any condition: a factorisation, or multigrid on a large 3D mesh."""
-    if space.mesh.topological_dimension == 3 and space.V.dim() > _LARGEST_DIRECT_3D:
-        return {"pc_type": "gamg"}
-    if space.comm.size > 1:
-        return {"ksp_type": "preonly", "pc_type": factorisation, "pc_factor_mat_solver_type": "mumps"}
-    return {"ksp_type": "preonly", "pc_type": factorisation, "pc_factor_mat_ordering_type": "nd"}
+    """Return options for a matrix of any condition: a factorisation, unless the mesh is large and 3D.
+
+    Multigrid comes first there. It stalls on thin cells, which an incomplete factorisation resolves as long as
+    no rank's border cuts through them. Each gets a few times the iterations that it needs on a good mesh.
+    """
+    nodes, solid = space.V.dim(), space.mesh.topological_dimension == 3
+    direct = {"ksp_type": "preonly", "pc_type": factorisation}
+    if space.comm.size == 1 and not (solid and nodes > _LARGEST_SIMPLE_3D):
+        direct["pc_factor_mat_ordering_type"] = "nd"
+    else:
+        direct["pc_factor_mat_solver_type"] = "mumps"
+    if not (solid and nodes > _LARGEST_DIRECT_3D):
+        return direct
+    incomplete = {"pc_type": "bjacobi", "sub_pc_type": "icc" if factorisation == "cholesky" else "ilu"}
+    limit = round(5 * nodes ** (1 / 3))
+    return {"pc_type": "gamg", "ksp_max_it": 30, "otherwise": incomplete | {"ksp_max_it": limit, "otherwise": direct}}
+
+
+@dataclass
+class _Product:
+    action: Callable[[Array], Array]
+
+    def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.array_w[:] = self.action(x.array_r)
 
 
 class Newton:
@@ -49,11 +68,14 @@ class Newton:
     matrix
         The Jacobian. ``jacobian(x)`` updates it, if it depends on ``x``.
     defaults
-        PETSc options, which the user's override.
+        PETSc options, which the user's override. Under "otherwise" are the options of a preconditioner that takes
+        over for good once this one fails, unless the user has chosen it.
     shell
         A Python preconditioner, for the default ``pc_type`` "python".
     limit
         Turns the iterate and a Newton update into the update to take.
+    action
+        Multiplies by the Jacobian more accurately than ``matrix`` does, which then only preconditions.
     """
 
     def __init__(
@@ -66,15 +88,30 @@ class Newton:
         jacobian: Callable[[Array], None] = lambda x: None,
         shell: Any = None,
         limit: Callable[[Array, Array], Array] | None = None,
+        action: Callable[[Array], Array] | None = None,
     ) -> None:
+        self._settings, self._statistics, self._shell = settings, settings.statistics, shell
+        self._matrix, self._residual, self._jacobian, self._limit = matrix, residual, jacobian, limit
+        self._x, self._product = matrix.createVecRight(), matrix
+        if action:
+            self._product = PETSc.Mat().createPython(matrix.sizes, _Product(action), matrix.comm).setUp()
+        self._build(dict(defaults))
+
+    @property
+    def factorised(self) -> bool:
+        """Whether the preconditioner is a complete factorisation, whose error is small even beside a tiny value."""
+        return self._snes.ksp.pc.getType() in ("cholesky", "lu")
+
+    def _build(self, defaults: dict[str, Any]) -> None:
+        settings, matrix, shell = self._settings, self._matrix, self._shell
+        residual, jacobian, limit = self._residual, self._jacobian, self._limit
+
         def function(snes: PETSc.SNES, x: PETSc.Vec, f: PETSc.Vec) -> None:
             f.array_w[:] = residual(x.array_r)
 
-        self._statistics = settings.statistics
-        self._x, f = matrix.createVecs()
         self._snes = snes = PETSc.SNES().create(matrix.comm)
-        snes.setFunction(function, f)
-        snes.setJacobian(lambda snes, x, J, P: jacobian(x.array_r), matrix)
+        snes.setFunction(function, matrix.createVecLeft())
+        snes.setJacobian(lambda snes, x, J, P: jacobian(x.array_r), self._product, matrix)
         if limit:
 
             def precheck(x: PETSc.Vec, y: PETSc.Vec) -> bool:
@@ -83,11 +120,18 @@ class Newton:
 
             snes.setLineSearchPreCheck(precheck)
 
-        chosen = petsctools.flatten_parameters(dict(settings.parameters))
+        chosen, otherwise = petsctools.flatten_parameters(dict(settings.parameters)), defaults.pop("otherwise", None)
+        if otherwise and any(key.startswith(("pc_", "mg_")) for key in chosen):
+            otherwise = None
+            del defaults["ksp_max_it"]
+        kept = {k: v for k, v in defaults.items() if k.startswith(("snes", "ksp_type"))}
+        self._otherwise = otherwise and kept | otherwise
         # An absolute tolerance would freeze a model in small units.
         common = {"snes_linesearch_type": "basic", "snes_atol": 0.0, "ksp_atol": 0.0, "ksp_rtol": 1e-6}
         if "pc_type" in chosen and defaults["ksp_type"] == "preonly":  # the user's may be no direct solver
-            defaults = {"ksp_type": "gmres"} | {k: v for k, v in defaults.items() if k.startswith("snes")}
+            defaults = kept | {"ksp_type": "gmres"}
+        elif self._product is not matrix and defaults["ksp_type"] == "preonly":
+            defaults |= {"ksp_type": "gmres", "ksp_max_it": 300}
         petsctools.attach_options(snes, {**common, **defaults, **chosen}, settings.prefix, "rdsplit")
         snes.setOptionsPrefix(petsctools.get_options(snes).options_prefix)
         self._unused = list(chosen)
@@ -115,6 +159,10 @@ class Newton:
             snes.solve(None, self._x)
         self._statistics.snes_iterations += snes.getIterationNumber()
         self._statistics.ksp_iterations += snes.getLinearSolveIterations()
+        if snes.reason <= 0 and self._otherwise:
+            self._build(self._otherwise)
+            snes.destroy()
+            return self.solve(guess)
         if snes.reason <= 0:
             raise SolveError(
                 f"SNES stopped with {_REASONS.get(snes.reason)} after {snes.getIterationNumber()} iterations. "

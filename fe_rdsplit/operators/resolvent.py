@@ -11,6 +11,8 @@ from .newton import Newton, Settings, strong_preconditioner
 from .operator import Operator
 
 _VERY_LONG = 1e7  # tau times A
+_ROUNDED = 1e13  # tau times A, where rounding in the matrix begins to hide M
+_HOPELESS = 1e18  # tau times A, where no iteration finds M again
 _LONGEST_PRECONDITIONER = 1000  # products; a factorisation costs about as much as two of these
 
 
@@ -29,7 +31,7 @@ class Resolvent:
         self._matrix = operator.stiffness.duplicate()
         self._matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         self._matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
-        self._solvers: dict[bool, Newton] = {}
+        self._solvers: dict[tuple[bool, bool], Newton] = {}
         self._version, self._tau = 0, 0.0
 
     def solve(self, tau: float, v: Array) -> Array:
@@ -43,8 +45,16 @@ class Resolvent:
         self._v = varying / size
         return v - varying + size * self._centred(self._solver.solve(0))
 
+    @property
+    def noisy(self) -> bool:
+        """Whether the last solve has left an error of the tolerance's size everywhere."""
+        return self._spread or not self._solver.factorised
+
     def _centred(self, values: Array) -> Array:
-        """Remove the mean of each closed piece in which the step is so long that rounding would drown it."""
+        """Remove the mean of each closed piece in which the step is so long that rounding would drown it.
+
+        That spreads the mean's rounding to every node, so a piece that the step does not mix is spared if it can be.
+        """
         if not self._drowned.any():
             return values
         pieces = self._operator.pieces
@@ -53,11 +63,15 @@ class Resolvent:
     def _prepare(self, tau: float) -> None:
         operator = self._operator
         self._version, self._tau = operator.version, tau
-        self._drowned = np.zeros(1, dtype=bool)
+        self._drowned, self._spread = np.zeros(1, dtype=bool), False
         if tau * operator.bound > _VERY_LONG:
             pieces = operator.pieces
             closed = pieces.totals(operator.apply(np.sign(operator.inverse_mass))) == 0
-            self._drowned = closed & (tau * pieces.totals(operator.diagonal) > _VERY_LONG * pieces.volumes)
+            stiffness, mass = tau * pieces.totals(operator.diagonal) / pieces.volumes, operator.space.mass
+            # No path resists more than all nodes in series, so this bounds the time that mixing takes.
+            slowness = pieces.totals(1 / np.maximum(tau * operator.diagonal, 1e-100) / mass / mass) * pieces.volumes
+            self._drowned = closed & (stiffness > np.where(slowness < 1, _VERY_LONG, _HOPELESS))
+            self._spread = bool((self._drowned & (slowness >= 1)).any())
         self._fill_matrix()
         self._choose_solver()
 
@@ -82,14 +96,21 @@ class Resolvent:
         polynomial = self._once and chebyshev.inverse_degree(z, self._reduction) < _LONGEST_PRECONDITIONER
         if polynomial:
             self._coefficients = chebyshev.inverse(z, self._reduction)
-        if polynomial not in self._solvers:
+        kind = polynomial, bool(z > _ROUNDED and not self._drowned.all())
+        if kind not in self._solvers:
             options: dict[str, Any] = {"snes_rtol": self._tolerance, "snes_stol": self._tolerance, "ksp_type": "cg"}
             if polynomial:
                 options |= {"pc_type": "python", "ksp_rtol": 3 * self._reduction, "ksp_norm_type": "unpreconditioned"}
             else:
                 options |= strong_preconditioner(self._operator.space, "cholesky")
-            self._solvers[polynomial] = Newton(self._settings, self._matrix, self._residual, options, shell=self)
-        self._solver = self._solvers[polynomial]
+            action = self._action if kind[1] else None
+            self._solvers[kind] = Newton(
+                self._settings, self._matrix, self._residual, options, shell=self, action=action
+            )
+        self._solver = self._solvers[kind]
+
+    def _action(self, x: Array) -> Array:
+        return self._weights * (x + self._tau * self._operator.apply(x))
 
     def _residual(self, x: Array) -> Array:
         return self._weights * self._centred(x + self._tau * self._operator.apply(x) - self._v)
