@@ -5,27 +5,29 @@ import gc
 import multiprocessing
 import os
 import re
+import signal
 import time
+import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from problems import Case, load_mesh
-from solvers import SOLVERS
+from problems import Case
 
 SETUP_LIMIT = 45  # seconds
 
 
 @dataclass
 class Run:
-    """Times are in seconds. The set-up includes one step, so that a kept factorisation is not in ``time``."""
+    """Times are in seconds of the processor. A rival's set-up includes one trial step."""
 
+    effort: int
     steps: int
     time: float
     setup: float
-    warm_up: float  # on a tiny mesh; with an empty cache, this is compilation
     megabytes: float  # the peak, beyond the mesh
     lowest: float
     error: float = np.nan
@@ -45,54 +47,56 @@ def forget_peak() -> float:
     return megabytes()
 
 
-def forked(work: Callable[[Callable[[Any], None]], None], limits: list[float]) -> Any:
-    """Run ``work(send)`` in a child. It sends once within each limit; return the last, or None if it fails."""
+def forked(work: Callable[[], Any]) -> Any:
+    """Return the result of ``work`` in a child, or None if it fails."""
     receiver, sender = multiprocessing.Pipe(duplex=False)
     if not (child := os.fork()):
         try:
-            work(sender.send)
+            sender.send(work())
         except Exception as error:
             print(f"      {type(error).__name__}: {' '.join(str(error).split())[:100]}", flush=True)
         finally:
             os._exit(0)
     sender.close()
     try:
-        for limit in limits:
-            if not receiver.poll(limit):
-                return None
-            result = receiver.recv()
-        return result
+        return receiver.recv()
     except EOFError:
         return None
     finally:
-        os.kill(child, 9)
+        os.kill(child, signal.SIGKILL)
         os.waitpid(child, 0)
 
 
-def measure(case: Case, mesh: Any, name: str, tuning: str, steps: int, limit: float = 600) -> Run | None:
-    """Run a solver, and give up if its steps take more than ``limit`` seconds."""
-    build, options = SOLVERS[name].build, SOLVERS[name].tunings[tuning]
+def warm_up(build: Callable[..., Any], case: Case, tiny: Any) -> float:
+    """Take a few steps on a tiny mesh. Return the seconds, which are those of compiling if the cache is empty."""
+    start = time.perf_counter()
+    with warnings.catch_warnings(action="ignore"):
+        solver = build(case.coarse(), tiny, 1000)
+        solver.prepare()
+        list(islice(solver.steps(), 2))
+    return time.perf_counter() - start
 
-    def work(send: Callable[[Any], None]) -> None:
-        start = time.perf_counter()
-        build(case, load_mesh(replace(case, spacing=0.25)), 1000, options).step()
-        warm_up, baseline = time.perf_counter() - start, forget_peak()
-        send(None)
 
-        start = time.perf_counter()
-        solver = build(case, mesh, steps, options)
-        solver.step()
-        solver.reset()
-        setup, stepping, lowest = time.perf_counter() - start, 0.0, np.inf
-        send(None)
+def measure(build: Callable[..., Any], case: Case, mesh: Any, tiny: Any, effort: int, limit: float) -> Run | None:
+    """Run a fresh solver, and give up if its steps take more than ``limit`` seconds."""
 
-        for _ in range(steps):
-            start = time.perf_counter()
-            solver.step()
-            stepping += time.perf_counter() - start
+    def work() -> Run:
+        warm_up(build, case, tiny)  # the pages of code that it touches are not the solver's memory
+        baseline, start = forget_peak(), time.process_time()
+        signal.signal(signal.SIGPROF, signal.SIG_DFL)  # which ends the process, even inside PETSc
+        signal.setitimer(signal.ITIMER_PROF, SETUP_LIMIT)
+        solver = build(case, mesh, effort)
+        solver.prepare()
+        setup, stepping, lowest = time.process_time() - start, 0.0, np.inf
+        signal.setitimer(signal.ITIMER_PROF, limit)
+        start = time.process_time()
+        for steps, _ in enumerate(solver.steps(), start=1):
+            stepping += time.process_time() - start
             if steps < 1000:
                 lowest = min(lowest, solver.values().min())
+            start = time.process_time()
+        signal.setitimer(signal.ITIMER_PROF, 0)
         values, peak = solver.values(), megabytes("VmHWM") - baseline
-        send(Run(steps, stepping, setup, warm_up, peak, min(lowest, values.min()), values=values))
+        return Run(effort, steps, stepping, setup, peak, min(lowest, values.min()), values=values)
 
-    return forked(work, [600, SETUP_LIMIT, limit + 1])
+    return forked(work)

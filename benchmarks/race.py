@@ -1,94 +1,153 @@
 """Tune each solver on one problem, and find its time at the target error."""
 
+import hashlib
 import math
 from dataclasses import asdict
+from functools import partial
 from importlib.util import find_spec
 from typing import Any
 
 import firedrake as fd
 import numpy as np
-from measure import Run, measure
-from problems import TARGET, Case, load_mesh
-from solvers import SOLVERS
+from measure import Run, measure, warm_up
+from problems import CACHE, Case, initial, load_mesh
+from solvers import OURS, REFERENCES, SOLVERS, Solver
+
+_NEAR = 1.3  # a quick race scales the time of one run whose error is within this factor of the target
+_BEATEN = 1.5, 6  # it leaves out a rival, and a version of ours, known to be so much slower than the best rival
 
 
 class Race:
-    """All solvers on one mesh, in one process, against one reference."""
+    """All solvers on one mesh, in one process, against one reference.
 
-    def __init__(self, case: Case, repeats: int) -> None:
-        self.case, self.mesh, self.repeats = case, load_mesh(case), repeats
+    ``known`` has each solver's best tuning in an earlier race, with its effort and time at the target.
+    """
+
+    def __init__(self, case: Case, known: dict[str, dict], others: dict[str, Solver], *, quick: bool) -> None:
+        self.case, self.known, self.quick, self.limit = case, known, quick, 20.0 if quick else 60.0
+        self.solvers = OURS | others | {name: SOLVERS[name] for name in case.rivals}
+        self.mesh, self.tiny, self.compilation = load_mesh(case), load_mesh(case.coarse()), {}
         space = fd.FunctionSpace(self.mesh, "CG", 1)
         space.cell_node_map()  # the numbering belongs to the mesh, not to a solver
         self.nodes = space.dim()
         print(f"{case.title}: {self.nodes:,} nodes", flush=True)
-        reference = measure(case, self.mesh, "fe_rdsplit", "defaults", case.reference_steps)
-        self.reference, self.compilation = reference.values, {"fe_rdsplit": reference.warm_up}
 
-    def run(self, name: str, tuning: str, steps: int, limit: float = 120) -> Run | None:
-        run = measure(self.case, self.mesh, name, tuning, steps, limit)
+    def find_reference(self) -> np.ndarray:
+        """It is kept for as long as the equations, the nodes and their initial values stay the same."""
+        case, (name, steps) = self.case, self.case.reference
+        space = fd.FunctionSpace(self.mesh, "CG", 1)
+        start = [fd.Function(space).interpolate(value).dat.data_ro for value in initial(case, self.mesh).values()]
+        mobility = [D(0.7) if callable(D) else D for D in case.diffusivity.values()]
+        stated = repr((case.end, case.reactions, mobility, case.values, case.fluxes, case.reference)).encode()
+        key = hashlib.sha256(stated + self.mesh.coordinates.dat.data_ro.tobytes() + np.float32(start).tobytes())
+        path = CACHE / f"reference-{key.hexdigest()[:16]}.npy"
+        if not path.exists():
+            runs = [measure(REFERENCES[name], case, self.mesh, self.tiny, n, 900) for n in (steps, 2 * steps)]
+            CACHE.mkdir(parents=True, exist_ok=True)
+            np.save(path, (4 * runs[1].values - runs[0].values) / 3)
+        return np.load(path)
+
+    def build(self, name: str, tuning: str) -> Any:
+        return partial(self.solvers[name].build, options=self.solvers[name].tunings[tuning])
+
+    def run(self, name: str, tuning: str, effort: int, limit: float) -> Run | None:
+        run = measure(self.build(name, tuning), self.case, self.mesh, self.tiny, effort, limit)
+        outcome = "failed or too slow"
         if run:
-            self.compilation.setdefault(name, run.warm_up)
-            run.error, run.values = float(abs(run.values - self.reference).max() / self.reference.max()), None
-        outcome = f"{run.time:.2f} s, error {run.error:.2e}" if run else "failed or too slow"
-        print(f"    {name}, {tuning}, {steps} steps: {outcome}", flush=True)
+            run.error, run.values = self.case.error(run.values, self.reference), None
+            outcome = f"{run.steps} steps, {run.time:.2f} s, error {run.error:.2e}"
+        asked = f"tolerance {1 / effort:.2g}" if self.solvers[name].adaptive else f"dt = end / {effort}"
+        print(f"    {name}, {tuning}, {asked}: {outcome}", flush=True)
         return run if run and run.error < 1 else None
 
-    def tune(self, name: str) -> list[str]:
-        """Rank the tunings by the time that the solver's order predicts for the target error."""
-        solver, scores, limit = SOLVERS[name], {}, 120.0
-        if len(solver.tunings) == 1:
-            return list(solver.tunings)
-        for tuning in solver.tunings:
-            if run := self.run(name, tuning, solver.first(self.case), limit):
-                scores[tuning] = run.time * max(run.error / TARGET, 0.5) ** (1 / solver.order)
-                limit = min(limit, 1.5 * max(run.time, scores[tuning]))
-        return sorted(scores, key=scores.__getitem__)
+    def aim(self, name: str, run: Run) -> tuple[float, float]:
+        """Predict the time and the effort at the target error from one run."""
+        solver, excess = self.solvers[name], max(run.error / self.case.target, 1e-3)
+        growth = excess ** (1 / solver.order)
+        return run.time * growth, run.effort * (excess if solver.adaptive else growth)
 
-    def ladder(self, name: str, tuning: str) -> list[Run]:
-        """Return runs on both sides of the target error, as far as the solver gets there."""
-        solver, runs = SOLVERS[name], []
-        steps = solver.first(self.case)
-        while len(runs) < 5 and (run := self.run(name, tuning, steps)):
+    def tune(self, name: str) -> list[tuple[str, list[Run]]]:
+        """Return the tunings that promise the least time, each with its first run."""
+        solver, known, limit, tried = self.solvers[name], self.known.get(name, {}), self.limit, []
+        tunings = sorted(solver.tunings, key=lambda tuning: tuning != known.get("tuning"))
+        effort = known.get("effort") or solver.first(self.case)
+        for tuning in tunings[: 1 if self.quick else None]:
+            if run := self.run(name, tuning, effort, limit):
+                tried.append((max(self.aim(name, run)[0], 0.7 * run.time), tuning, run))
+                limit = min(limit, 1.5 * max(run.time, tried[-1][0]))
+        return [(tuning, [run]) for _, tuning, run in sorted(tried)[:2]]
+
+    def climb(self, name: str, tuning: str, runs: list[Run]) -> None:
+        """Add runs until there are some on both sides of the target error, as far as the solver gets there."""
+        reach, margin, least = (30, 1.5, 2) if self.solvers[name].adaptive else (4, 1.2, 1)
+        while len(runs) < 6 and len(self.at_target(name, runs)[2]) < 2 and not self.is_near(runs[-1]):
+            last, (time, effort) = runs[-1], self.aim(name, runs[-1])
+            if effort > last.effort:
+                effort = math.ceil(min(margin * effort, reach * last.effort))
+            else:
+                effort = max(int(max(effort / margin, last.effort / reach)), least)
+            if (
+                time > 2 * self.limit
+                or effort == last.effort
+                or not (run := self.run(name, tuning, effort, self.limit))
+            ):
+                return
             runs.append(run)
-            errors = [run.error for run in runs]
-            if min(errors) <= TARGET < max(errors):
-                break
-            factor = (run.error / TARGET) ** (1 / solver.order)
-            steps = math.ceil(steps * min(1.2 * factor, 4)) if factor > 1 else int(steps * max(factor / 1.2, 0.25))
-            if steps < 1:
-                break
-        return sorted(runs, key=lambda run: run.steps)
 
-    def results(self) -> dict[str, Any]:
-        """Race fe_rdsplit against those of the case's rivals that are installed."""
-        best: dict[str, tuple[str, list[Run]]] = {}
-        for name in ("fe_rdsplit", "fe_rdsplit, loose", *self.case.rivals):
-            if not find_spec(SOLVERS[name].module):
-                print(f"    {name} is not installed; pip install '.[benchmarks]' adds it")
-                continue
-            ladders = [(tuning, self.ladder(name, tuning)) for tuning in self.tune(name)[:2]]
-            best[name] = min(ladders, key=lambda entry: at_target(entry[1])[0], default=("none", []))
-        for _ in range(self.repeats - 1):  # in turns, so that a slow spell of the machine hits all alike
+    def is_near(self, run: Run) -> bool:
+        return self.quick and 1 / _NEAR < run.error / self.case.target < _NEAR
+
+    def at_target(self, name: str, runs: list[Run]) -> tuple[float, float, list[Run]]:
+        """Interpolate the time and the effort at the target, on logarithmic axes. Add the runs that they rest on."""
+        if runs and self.is_near(runs[-1]):
+            return *self.aim(name, runs[-1]), runs[-1:]
+        runs = sorted(runs, key=lambda run: run.effort)
+        first = next((i for i, run in enumerate(runs) if run.error <= self.case.target), None)
+        if first is None:
+            return math.inf, 0, []
+        near = runs[max(first - 1, 0) : first + 1]
+        errors, *others = np.log([(run.error, run.time, run.effort) for run in reversed(near)]).T
+        time, effort = (float(np.exp(np.interp(np.log(self.case.target), errors, other))) for other in others)
+        return time, effort, near
+
+    def entrants(self, only: list[str]) -> list[str]:
+        """Return the solvers that are installed, and whose names hold one of the words in ``only``, if it has any."""
+        names = [name for name in self.solvers if not only or any(word in name for word in only)]
+        if missing := [name for name in names if not find_spec(self.solvers[name].module)]:
+            print(f"    Not installed: {', '.join(missing)}. pip install '.[benchmarks]' adds them.")
+        times = {name: known["time"] or math.inf for name, known in self.known.items() if name not in missing}
+        best = min(times.get(name, math.inf) for name in self.case.rivals)
+        slow = [name for name, time in times.items() if time > best * _BEATEN[name not in self.case.rivals]]
+        left_out = missing + [name for name in slow if self.quick and not only and name not in list(OURS)[:2]]
+        return [name for name in names if name not in left_out]
+
+    def results(self, repeats: int, only: list[str]) -> dict[str, Any]:
+        names = self.entrants(only)
+        for name in names:
+            self.compilation[name] = warm_up(
+                self.build(name, next(iter(self.solvers[name].tunings))), self.case, self.tiny
+            )
+        self.reference, best = self.find_reference(), {}
+        for name in names:
+            ladders = self.tune(name)
+            for tuning, runs in ladders:
+                self.climb(name, tuning, runs)
+            best[name] = min(ladders, key=lambda entry: self.at_target(name, entry[1])[0], default=("none", []))
+        for _ in range(repeats - 1):  # in turns, so that a slow spell of the machine hits all alike
             for name, (tuning, runs) in best.items():
-                for run in at_target(runs)[1]:
-                    if again := self.run(name, tuning, run.steps):
+                for run in self.at_target(name, runs)[2]:
+                    if again := self.run(name, tuning, run.effort, self.limit):
                         run.time, run.setup = min(run.time, again.time), min(run.setup, again.setup)
         solvers = {}
         for name, (tuning, runs) in best.items():
-            time, near = at_target(runs)
-            solvers[name] = {"tuning": tuning, "time": time, "compilation": self.compilation.get(name)}
-            solvers[name] |= {
-                "runs": [asdict(run) for run in runs],
+            time, effort, near = self.at_target(name, runs)
+            solvers[name] = {
+                "tuning": tuning,
+                "time": time if near else None,
+                "effort": round(effort),
+                "rival": name in self.case.rivals,
+                "compilation": self.compilation[name],
+                "runs": [asdict(run) for run in sorted(runs, key=lambda run: run.effort)],
                 "nearest": asdict(near[-1]) if near else None,
             }
-        return {"title": self.case.title, "nodes": self.nodes, "solvers": solvers}
-
-
-def at_target(runs: list[Run]) -> tuple[float, list[Run]]:
-    """Interpolate the time at the target error, on logarithmic axes. Return it and the runs that it rests on."""
-    first = next((i for i, run in enumerate(runs) if run.error <= TARGET), None)
-    if first is None:
-        return math.inf, []
-    near = runs[max(first - 1, 0) : first + 1]
-    errors, times = np.log([(run.error, run.time) for run in reversed(near)]).T
-    return float(np.exp(np.interp(np.log(TARGET), errors, times))), near
+        return {"title": self.case.title, "nodes": self.nodes, "target": self.case.target, "solvers": solvers}

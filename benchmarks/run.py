@@ -1,6 +1,7 @@
 """The benchmark: ./run python benchmarks/run.py [PART ...]
 
-Each part runs in a process of its own, with an empty compilation cache. All parts take about 45 minutes.
+Each part runs in a process of its own, with an empty compilation cache. All parts take over an hour.
+A --quick run has the races alone, each solver at its best known tuning, and keeps the cache.
 """
 
 import argparse
@@ -14,27 +15,39 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from matplotlib.figure import Figure
-from problems import CASES, TARGET, mesh_file
+from problems import CASES, mesh_file
 
 PROBES = ["vectors", "set_up", "large_network", "hard_steps", "long_run", "million", "bandwidth", "on_ranks"]
+KNOWN = Path(__file__).with_name("known.json")  # the best tunings, with their efforts and times at the target
 
 
-def work(part: str, repeats: int) -> None:
+def work(part: str, options: argparse.Namespace) -> None:
     """Measure one part, and print its figures as JSON on the last line."""
     sys.argv[1:] = []  # PETSc would read them
     import probes
     from mpi4py import MPI
     from race import Race
+    from solvers import baseline
 
-    figures = Race(CASES[part], repeats).results() if part in CASES else getattr(probes, part)()
+    if part in CASES:
+        known, others = (
+            json.loads(KNOWN.read_text()).get(part, {}),
+            baseline(options.baseline) if options.baseline else {},
+        )
+        race = Race(CASES[part], known, others, quick=options.quick)
+        figures = race.results(options.repeats or (1 if options.quick else 5), options.only)
+    else:
+        figures = getattr(probes, part)()
     if MPI.COMM_WORLD.rank == 0:
         print(json.dumps(figures))
 
 
-def spawn(part: str, repeats: int, *launcher: str) -> Any:
+def spawn(part: str, quick: bool, *launcher: str) -> Any:
     with TemporaryDirectory() as cache:
-        environment = os.environ | {"PYOP2_CACHE_DIR": cache, "FIREDRAKE_TSFC_KERNEL_CACHE_DIR": cache}
-        command = [*launcher, sys.executable, __file__, "--worker", part, "--repeats", str(repeats)]
+        environment = os.environ | (
+            {} if quick else {"PYOP2_CACHE_DIR": cache, "FIREDRAKE_TSFC_KERNEL_CACHE_DIR": cache}
+        )
+        command = [*launcher, sys.executable, __file__, "--worker", part, *sys.argv[1:]]
         with subprocess.Popen(command, env=environment, stdout=subprocess.PIPE, text=True) as worker:
             lines = [line for line in worker.stdout if line.startswith("{") or print(line, end="", flush=True)]
     if worker.returncode:
@@ -42,26 +55,38 @@ def spawn(part: str, repeats: int, *launcher: str) -> Any:
     return json.loads(lines[-1])
 
 
-def measure(part: str, repeats: int) -> Any:
+def measure(part: str, quick: bool) -> Any:
     if part != "on_ranks":
-        return spawn(part, repeats)
+        return spawn(part, quick)
     mesh_file(CASES["b"].shape, CASES["b"].spacing)
-    one, two = (spawn(part, repeats, "mpiexec", "-n", ranks) for ranks in "12")
+    one, two = (spawn(part, quick, "mpiexec", "-n", ranks) for ranks in "12")
     return {"one rank over two": one["step, s"] / two["step, s"], **two}
 
 
+def remember(part: str, race: dict[str, Any]) -> None:
+    known = json.loads(KNOWN.read_text())
+    for name, solver in race["solvers"].items():
+        time = solver["time"] and round(solver["time"], 2)
+        known.setdefault(part, {})[name] = {"tuning": solver["tuning"], "effort": solver["effort"], "time": time}
+    cases = {
+        part: ",\n".join(f'  "{name}": {json.dumps(entry)}' for name, entry in known[part].items()) for part in known
+    }
+    KNOWN.write_text("{\n" + ",\n".join(f' "{part}": {{\n{lines}\n }}' for part, lines in cases.items()) + "\n}\n")
+
+
 def table(race: dict[str, Any]) -> str:
+    """The lead is the best rival's time over this solver's."""
     lines = [
-        f"{race['title']}, {race['nodes']:,} nodes\n",
-        "| Solver | Best tuning | Steps | Stepping, s | Ratio | Set-up, s | Compilation, s | Lowest value | Peak, MB |",
+        f"{race['title']}, {race['nodes']:,} nodes, to an error of {race['target']:.0e}\n",
+        "| Solver | Best tuning | Steps | Stepping, s | Lead | Set-up, s | Compilation, s | Lowest value | Peak, MB |",
         "| --- " * 9 + "|",
     ]
-    ours = race["solvers"]["fe_rdsplit"]["time"]
+    rival = min((s["time"] for s in race["solvers"].values() if s["rival"] and s["time"]), default=math.nan)
     for name, solver in race["solvers"].items():
         if not (run := solver["nearest"]):
             lines.append(f"| {name} | did not reach the target error |" + " |" * 7)
             continue
-        cells = [name, solver["tuning"], run["steps"], f"{solver['time']:.2f}", f"{solver['time'] / ours:.1f}"]
+        cells = [name, solver["tuning"], run["steps"], f"{solver['time']:.2f}", f"{rival / solver['time']:.2f}"]
         cells += [
             f"{run['setup']:.1f}",
             f"{solver['compilation']:.1f}",
@@ -81,8 +106,8 @@ def draw(races: list[dict[str, Any]]) -> Figure:
         for name, solver in race["solvers"].items():
             times, errors = ([run[key] for run in solver["runs"]] for key in ("time", "error"))
             axes.loglog(times, errors, "o-", label=name, color=colours.setdefault(name, f"C{len(colours)}"))
-        axes.axhline(TARGET, color="grey", linestyle=":")
-        axes.set(xlim=(0.1, 100), ylim=(1e-5, 1e-3))
+        axes.axhline(race["target"], color="grey", linestyle=":")
+        axes.set(xlim=(0.1, 100), ylim=(race["target"] / 10, race["target"] * 10))
         axes.legend(fontsize="small")
     return figure
 
@@ -91,18 +116,28 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join([*CASES, *PROBES])}")
     parser.add_argument("--output", type=Path, default=Path("output/benchmark"), help="the folder for the results")
-    parser.add_argument("--repeats", type=int, default=5, help="how often the decisive runs are timed")
+    parser.add_argument("--quick", action="store_true", help="no tuning, and no solver that is known to be far behind")
+    parser.add_argument("--repeats", type=int, help="how often the decisive runs are timed: 5, or once if quick")
+    parser.add_argument(
+        "--only", action="append", default=[], metavar="WORD", help="race the solvers with this in their names"
+    )
+    parser.add_argument("--baseline", type=Path, metavar="PATH", help="another checkout to race, with its defaults")
+    parser.add_argument("--remember", action="store_true", help=f"keep the best tunings and efforts in {KNOWN.name}")
     parser.add_argument("--worker", help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.worker:
-        return work(options.worker, options.repeats)
+        return work(options.worker, options)
     if unknown := set(options.parts) - {*CASES, *PROBES}:
         parser.error(f"there is no part {', '.join(unknown)}")
+    if options.baseline and not (options.baseline / "fe_rdsplit" / "__init__.py").exists():
+        parser.error(f"{options.baseline} is no checkout of fe_rdsplit")
 
     options.output.mkdir(parents=True, exist_ok=True)
     results, sections = {}, []
-    for part in options.parts or [*CASES, *PROBES]:
-        results[part] = figures = measure(part, options.repeats)
+    for part in options.parts or [*CASES, *([] if options.quick else PROBES)]:
+        results[part] = figures = measure(part, options.quick)
+        if options.remember and part in CASES:
+            remember(part, figures)
         listed = "" if part in CASES else "\n".join([part, *(f"- {k}: {v:.4g}" for k, v in figures.items())])
         sections.append(listed or table(figures))
         print(f"\n{sections[-1]}\n", flush=True)

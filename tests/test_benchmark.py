@@ -1,4 +1,4 @@
-"""The benchmark's rival solves the same problem, so that the race is fair."""
+"""The benchmark's rivals solve the same problems, so that the race is fair."""
 
 import sys
 from dataclasses import replace
@@ -7,18 +7,29 @@ import pytest
 from support import ROOT
 
 
-def test_crank_nicolson_and_the_splitting_agree(monkeypatch):
+@pytest.mark.parametrize(
+    ("part", "changes", "efforts"),
+    [
+        ("c", {"shape": "square", "spacing": 0.1}, {"fe_rdsplit, fixed": 40, "crank-nicolson": 40}),
+        (
+            "absorb",
+            {"spacing": 0.25, "fluxes": (("A", 0.1, "on_boundary"),)},
+            {"fe_rdsplit, tolerance": 10**5, "bdf2": 100, "petsc-ts": 10**5},
+        ),
+    ],
+)
+def test_the_solvers_agree(part, changes, efforts, monkeypatch, tmp_path):
     monkeypatch.syspath_prepend(ROOT / "benchmarks")
     monkeypatch.setitem(sys.modules, "irksome", None)  # it cannot be imported after other tests' forms
     import problems
-    import solvers
+    from solvers import SOLVERS
 
-    case = replace(problems.CASES["c"], shape="square", spacing=0.1)
+    monkeypatch.setattr(problems, "CACHE", tmp_path)
+    case = replace(problems.CASES[part], **changes)
     mesh, results = problems.load_mesh(case), []
-    for name, tuning in (("fe_rdsplit", "defaults"), ("crank-nicolson", "frozen, ILU")):
-        solver = solvers.SOLVERS[name].build(case, mesh, 40, solvers.SOLVERS[name].tunings[tuning])
-        solver.reset()
-        for _ in range(40):
-            solver.step()
+    for name, effort in efforts.items():
+        solver = SOLVERS[name].build(case, mesh, effort, next(iter(SOLVERS[name].tunings.values())))
+        solver.prepare()
+        list(solver.steps())
         results.append(solver.values())
-    assert results[0] == pytest.approx(results[1], abs=2e-4)
+    assert max(case.error(values, results[0]) for values in results[1:]) < 1e-4
