@@ -56,13 +56,13 @@ def vectors() -> dict[str, float]:
 
 def rate_law() -> dict[str, float]:
     """CPU time of a half step of S -> P by Michaelis-Menten, against the same by mass action."""
-    mesh, S, figures = fd.UnitIntervalMesh(200_000), concentration("S"), {}
+    mesh, S, steppers = fd.UnitIntervalMesh(200_000), concentration("S"), {}
     (x,) = fd.SpatialCoordinate(mesh)
     for name, rate in {"mass action": {"kf": 1.0}, "Michaelis-Menten": {"rate": 2 * S / (0.5 + S)}}.items():
         given = Problem(mesh, ReactionNetwork([Reaction("S -> P", **rate)]), {"S": 0, "P": 0}, {"S": 1 + x, "P": x})
-        figures[f"{name}: ns per node"] = reaction_time(StrangStepper(given, DT), clock=time.process_time)
-    plain, law = figures.values()
-    return figures | {"ratio": law / plain}
+        steppers[f"{name}: ns per node"] = StrangStepper(given, DT)
+    times = np.min([[reaction_time(s, clock=time.process_time) for s in steppers.values()] for _ in range(5)], axis=0)
+    return dict(zip(steppers, times.tolist(), strict=True)) | {"ratio": float(times[1] / times[0])}
 
 
 def set_up() -> dict[str, float]:

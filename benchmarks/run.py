@@ -17,7 +17,17 @@ from typing import Any
 from matplotlib.figure import Figure
 from problems import CASES, mesh_file
 
-PROBES = ["vectors", "set_up", "large_network", "hard_steps", "long_run", "million", "bandwidth", "on_ranks"]
+PROBES = [
+    "vectors",
+    "rate_law",
+    "set_up",
+    "large_network",
+    "hard_steps",
+    "long_run",
+    "million",
+    "bandwidth",
+    "on_ranks",
+]
 KNOWN = Path(__file__).with_name("known.json")  # the best tunings, with their efforts and times at the target
 
 
