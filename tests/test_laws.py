@@ -9,6 +9,7 @@ import ufl
 from scipy import special
 from scipy.integrate import solve_ivp
 from support import finished, interval, levels, order
+from test_docs import run_python
 
 from fe_rdsplit import (
     Dirichlet,
@@ -266,3 +267,7 @@ def test_a_misleading_argument_gets_a_warning(kf, diffusivity, flux, cure):
     with pytest.warns(UserWarning, match=cure):
         build(kf, diffusivity, flux)
     build(lambda t: t, lambda c: c, lambda time: time)
+
+
+def test_the_example_in_the_docs():
+    assert run_python("docs/rate-laws.md")["stepper"].extremes()["V"][0] < -1
