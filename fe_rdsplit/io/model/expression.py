@@ -3,19 +3,36 @@
 import math
 import operator
 import re
+import unicodedata
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import ufl
 
+from ...chemistry.symbols import ceiling, floor
 from ...support.checks import suggestion
 
 MAX_LENGTH = 10_000  # characters, with the parameters written out
 MAX_DEPTH = 40
 
-NAME = r"[^\W\d]\w*"
-_TOKEN = re.compile(rf"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|{NAME}|\*\*|[<>=!]=|\S")
-_TYPED = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "≤": "<=", "≥": ">=", "²": "^2", "³": "^3"})
+_RAISED = "⁰¹²³⁴⁵⁶⁷⁸⁹⁺⁻"
+NAME = rf"[^\W\d{_RAISED}][^\W{_RAISED}]*"
+_NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
+_BRACKETED = r"\[(?:[^\[\]]|\[[^\[\]]*\])+\]"
+_TOKEN = re.compile(rf"{_NUMBER}|{NAME}|{_BRACKETED}|[{_RAISED}]+|\*\*|[<>=!]=|\S")
+_TYPED = {"−": "-", "–": "-", "×": "*", "·": "*", "⋅": "*", "≤": "<=", "≥": ">=", "≠": "!="}
+_LOWERED = str.maketrans(_RAISED, "0123456789+-")
+_BOTH = "For both of two conditions, chain them as in 0.2 < x < 0.5, or multiply them in brackets: (x > 0) * (y > 0)"
+_EITHER = "For either of two conditions, write max(x < 0.2, x > 0.5)"
+_NOT = "For the opposite of a condition, write 1 - (x > 0)"
+_CURES = {
+    **dict.fromkeys(["and", "&"], _BOTH),
+    **dict.fromkeys(["or", "|"], _EITHER),
+    **dict.fromkeys(["not", "!", "~"], _NOT),
+    **dict.fromkeys(["if", "?"], "Write if(condition, a, b)"),
+    "=": "Write == to compare",
+    "%": "For a remainder, write a - b * floor(a / b)",
+}
 _COMPARISONS = {"<": "lt", "<=": "le", ">": "gt", ">=": "ge", "==": "eq", "!=": "ne"}
 
 # For each name: the number of arguments, the function on numbers, and the function on UFL.
@@ -40,6 +57,8 @@ FUNCTIONS: dict[str, tuple[int, Callable, Callable]] = {
     "ln": (1, math.log, ufl.ln),
     "log": (1, math.log, ufl.ln),
     "log10": (1, math.log10, lambda x: ufl.ln(x) / math.log(10)),
+    "floor": (1, floor, floor),
+    "ceiling": (1, ceiling, ceiling),
     "abs": (1, abs, abs),
     "atan2": (2, math.atan2, ufl.atan2),
     "min": (2, min, ufl.min_value),
@@ -57,7 +76,7 @@ class Parsed(NamedTuple):
 
 
 def parse(text: str, lookup: Callable[[str], Parsed]) -> Parsed:
-    """Parse ``text``, or raise a ValueError. ``lookup`` gives the meaning of a name."""
+    """Parse ``text``, or raise a ValueError. ``lookup`` gives the meaning of a name, or of ``[a name]``."""
     try:
         return _Parser(text, lookup).whole()
     except ZeroDivisionError:
@@ -71,7 +90,7 @@ def parse(text: str, lookup: Callable[[str], Parsed]) -> Parsed:
 
 
 def _apply(on_numbers: Callable, on_ufl: Callable, *arguments: Any) -> Any:
-    result = (on_numbers if all(isinstance(a, float) for a in arguments) else on_ufl)(*arguments)
+    result = (on_numbers if _all_numbers(*arguments) else on_ufl)(*arguments)
     if isinstance(result, int | float | ufl.classes.ScalarValue | ufl.classes.Zero):
         result = float(result)
         if not math.isfinite(result):
@@ -94,6 +113,16 @@ def _power(base: Any, exponent: Any) -> Any:
     return base ** (int(exponent) if whole else exponent)
 
 
+def _cure(token: str) -> str:
+    if token.lower() in _CURES:
+        return f". {_CURES[token.lower()]}"
+    return ". Write numbers with the digits 0 to 9" if token and unicodedata.category(token[0])[0] == "N" else ""
+
+
+def _all_numbers(*values: Any) -> bool:
+    return all(isinstance(value, float) for value in values)
+
+
 class _Parser:
     """Recursive descent, with one method for each level of precedence."""
 
@@ -101,7 +130,10 @@ class _Parser:
         self._lookup, self._length, self._depth, self._deepest = lookup, 0, 0, 0
         self._grow(len(text), 0)
         self._text = text
-        self._tokens = ["", *reversed(_TOKEN.findall(text.translate(_TYPED)))]
+        if dot := re.search(rf"(?<![\w.])[0-9]+[·⋅](?!10\s*(?:\^|\*\*|[{_RAISED}]))[0-9]+", text):
+            raise ValueError(f"the dot in {dot[0]!r} may be a decimal point or a product. Write . or *")
+        typed = re.sub(rf"{_BRACKETED}|.", lambda match: _TYPED.get(match[0], match[0]), text)
+        self._tokens = ["", *reversed(_TOKEN.findall(typed))]
 
     def whole(self) -> Parsed:
         value = self._comparison()
@@ -121,7 +153,8 @@ class _Parser:
     def _expect(self, token: str) -> None:
         if self._take(token) is None:
             found = self._tokens[-1]
-            hint = ". Write * to multiply" if re.match(r"[\w(]", found) else self._comma_hint()
+            product = ". Write * to multiply" if re.match(r"[\w(\[]", found) else self._comma_hint()
+            hint = _cure(found) or product
             raise ValueError(f"expected {repr(token) if token else 'the end'}, but found {found or 'the end'!r}{hint}")
 
     def _comma_hint(self) -> str:
@@ -145,12 +178,18 @@ class _Parser:
         terms = [self._product()]
         while sign := self._take("+", "-"):
             terms.append(self._product() if sign == "+" else -self._product())
+            if len(terms) == 2 and _all_numbers(*terms):  # from the left, to round as Python does
+                terms = [_fold(operator.add, terms)]
         return _fold(operator.add, terms)
 
     def _product(self) -> Any:
         top, bottom = [self._factor()], list[Any]()
         while symbol := self._take("*", "/"):
-            (top if symbol == "*" else bottom).append(self._factor())
+            factor = self._factor()
+            if len(top) == 1 and not bottom and _all_numbers(top[0], factor):
+                top = [_fold(operator.mul if symbol == "*" else operator.truediv, [top[0], factor])]
+            else:
+                (top if symbol == "*" else bottom).append(factor)
         if not bottom:
             return _fold(operator.mul, top)
         if isinstance(divisor := _fold(operator.mul, bottom), float) and not divisor:
@@ -164,7 +203,12 @@ class _Parser:
             value = self._factor() if sign == "+" else -self._factor()
         else:
             value = self._atom()
-            if self._take("^", "**"):
+            if re.fullmatch(f"[{_RAISED}]+", self._tokens[-1]):
+                exponent = self._tokens.pop()
+                if not re.fullmatch("[-+]?[0-9]+", exponent.translate(_LOWERED)):
+                    raise ValueError(f"the exponent {exponent!r} is no whole number. Write ^(...)")
+                value = _apply(math.pow, _power, value, _apply(float, float, exponent.translate(_LOWERED)))
+            elif self._take("^", "**"):
                 value = _apply(math.pow, _power, value, self._factor())
         self._depth -= 1
         return value
@@ -176,10 +220,18 @@ class _Parser:
             self._expect(")")
             return value
         if re.match(r"\.?[0-9]", token):
+            if not float(token) and re.match("[0.]*[1-9]", token):
+                raise ValueError(f"{token} is too small for a float")
             return _apply(float, float, token)
-        if not re.match(NAME, token):
-            raise ValueError(f"expected a number or a name, but found {repr(token) if token else 'the end'}")
-        if self._take("("):
+        odd = token and unicodedata.category(token[0])[0] == "N"
+        if (
+            odd
+            or not re.match(f"{NAME}|{_BRACKETED}", token)
+            or (token == "not" and re.match(r"[\w(]", self._tokens[-1]))
+        ):
+            found = repr(token) if token else "the end"
+            raise ValueError(f"expected a number or a name, but found {found}{_cure(token)}")
+        if token[0] != "[" and self._take("("):
             return self._call(token)
         value, length, depth = self._lookup(token)
         self._grow(length, depth)
