@@ -15,6 +15,8 @@ from datetime import UTC, datetime
 from importlib.metadata import version
 from typing import Any
 
+import numpy as np
+
 from .discrete.diagnostics import sizes
 from .errors import StepError
 from .io.files import PathLike
@@ -45,6 +47,7 @@ def simulate(
     *,
     every: float | None = None,
     probes: Mapping[str, Sequence[float]] | None = None,
+    derived: Mapping[str, Any] | None = None,
     steady: float | None = None,
     resume: bool = False,
     overwrite: bool = False,
@@ -68,6 +71,8 @@ def simulate(
         Write at the multiples of this time. The start and the end are always written.
     probes
         Points by name, at which the history records each species.
+    derived
+        UFL of `concentration` symbols, space and time by name, which is written like a species.
     steady
         Stop early at a steady state, as in `StrangStepper.run`. Without an ``end``, the tolerance of that state.
     resume
@@ -84,7 +89,7 @@ def simulate(
         raise ValueError("A steady state has no output times. Leave out every, or give an end time.")
     if resume and overwrite:
         raise ValueError("Choose one of resume and overwrite.")
-    run, observers = _Run(stepper, output, probes or {}), list(observers)
+    run, observers = _Run(stepper, output, probes or {}, derived), list(observers)
     try:
         with _catching_signals() as caught:
             if end is None:
@@ -117,9 +122,11 @@ def simulate(
 class _Run:
     """The files of one run. The checkpoint is written last, and counts the rows that are then on disk."""
 
-    def __init__(self, stepper: StrangStepper, output: PathLike, probes: Mapping[str, Sequence[float]]) -> None:
+    def __init__(
+        self, stepper: StrangStepper, output: PathLike, probes: Mapping[str, Sequence[float]], derived: Any
+    ) -> None:
         self._stepper, self._comm, self.folder = stepper, stepper.problem.space.comm, Folder(output)
-        self._gatherer, self._history = Gatherer(stepper.problem.space), History(stepper, probes)
+        self._gatherer, self._history = Gatherer(stepper.problem.space), History(stepper, probes, derived)
         self._checkpoint = Checkpoint(self.folder, stepper, self._gatherer, self._history)
         self._rows, self._saved = 0, time.monotonic()
 
@@ -204,9 +211,9 @@ class _Run:
 
     def write(self, steady_until: float | None = None) -> None:
         stepper, row = self._stepper, self._history.row()
-        whole: Any = self._gatherer.gather(stepper.state.values)
-        species = stepper.problem.species
-        on_root(self._comm, lambda: self.folder.add(row, self._gatherer.snapshot(stepper.t, species, whole)))
+        fields = self._history.fields()
+        whole: Any = self._gatherer.gather(np.array(list(fields.values())))
+        on_root(self._comm, lambda: self.folder.add(row, self._gatherer.snapshot(stepper.t, tuple(fields), whole)))
         self._rows += 1
         self.save(steady_until)
 

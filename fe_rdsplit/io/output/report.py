@@ -1,6 +1,6 @@
 """Describe a model without running it: its chemistry, its mesh, and the guarantees that apply."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Mapping
 
 import firedrake as fd
 import numpy as np
@@ -20,7 +20,7 @@ from ...stepper import StrangStepper
 from ...support.parallel import global_sum
 
 
-def report(stepper: StrangStepper) -> str:
+def report(stepper: StrangStepper, derived: Collection[str] = (), units: Mapping[str, str] | None = None) -> str:
     """Return the text of ``fe-rdsplit check``. It is collective."""
     problem = stepper.problem
     unit = Stiffness(Coefficient("unit diffusivity", 1.0, problem.space, problem.time)).assemble()
@@ -33,12 +33,20 @@ def report(stepper: StrangStepper) -> str:
     sections = {
         "Species": _species(stepper),
         "Reactions": [_reaction(reaction) for reaction in problem.network.reactions] or ["none"],
+        "Derived values": [", ".join(derived)] if derived else None,
+        "Units of the SBML file, which the mesh and the diffusivities must share": [
+            f"{kind}: {unit}" for kind, unit in units.items()
+        ]
+        if units
+        else None,
         "Conservation laws": [format_sum(law) for law in problem.conservation_laws] or ["none"],
         "Detailed balance": [f"no, so there is no free energy: {imbalance}" if imbalance else "yes"],
         "Mesh": _mesh(problem, operator),
         "Guarantees": _guarantees(stepper, imbalance),
     }
-    return "\n".join(f"{title}\n" + "".join(f"  {line}\n" for line in lines) for title, lines in sections.items())
+    return "\n".join(
+        f"{title}\n" + "".join(f"  {line}\n" for line in lines) for title, lines in sections.items() if lines
+    )
 
 
 def _reaction(reaction: Reaction) -> str:

@@ -1,0 +1,61 @@
+"""Expressions of the concentrations at the nodes. NumPy computes them, as there may be hundreds to compile."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from ufl import classes
+
+from ..support.checks import suggestion
+from ..support.expressions import _ON_NUMBERS, Symbol, nodes, symbols
+from ..support.parallel import Array
+from .coefficient import Coefficient, by_region, to_ufl
+from .space import Space
+
+_ON_ARRAYS: dict[type, Any] = _ON_NUMBERS | {classes.Conditional: np.where, classes.NotCondition: np.logical_not}
+
+
+class Pointwise:
+    """Scalar ``expressions`` by name, of the symbols of ``species``, space and ``time``. They need not be finite."""
+
+    def __init__(self, space: Space, time: Any, species: Sequence[str], expressions: Mapping[str, Any]) -> None:
+        self._size, self._rows = space.size, {name: row for row, name in enumerate(species)}
+        self._roots, self._order, self._inputs = {}, dict[int, Any](), dict[Any, Coefficient]()
+        for name, value in expressions.items():
+            label = f"value of {name}"
+            if isinstance(value, Mapping):
+                value = by_region(label, value, space, signed=True)
+            self._roots[name] = root = classes.FloatValue(value) if isinstance(value, float) else to_ufl(label, value)
+            if root.ufl_shape or isinstance(root, classes.Condition):
+                raise ValueError(f"The {label} must be a scalar.")
+            for node in nodes(root, self._operands):
+                if isinstance(node, Symbol):
+                    if node.name not in species:
+                        raise ValueError(
+                            f"The species {node.name!r} in the {label} is unknown.{suggestion(node.name, species)}"
+                        )
+                elif type(node) not in _ON_ARRAYS and not isinstance(node, classes.ScalarValue | classes.Zero):
+                    if symbols(node):
+                        raise ValueError(f"The {label} cannot apply {type(node).__name__} to a concentration.")
+                    if node not in self._inputs:
+                        self._inputs[node] = Coefficient(label, node, space, time, signed=True, checked=False)
+                self._order.setdefault(id(node), node)
+
+    def _operands(self, node: Any) -> Any:
+        return node.ufl_operands if type(node) in _ON_ARRAYS and id(node) not in self._order else ()
+
+    def __call__(self, values: Array, t: float) -> dict[str, Array]:
+        """Evaluate all, for the species' ``values`` by row. It is collective."""
+        inputs, known = {}, dict[int, Any]()
+        for node, coefficient in self._inputs.items():
+            coefficient.at(t)
+            inputs[node] = coefficient.nodal()
+        with np.errstate(all="ignore"):
+            for key, node in self._order.items():
+                if isinstance(node, Symbol):
+                    known[key] = values[self._rows[node.name]]
+                elif type(node) in _ON_ARRAYS:
+                    known[key] = _ON_ARRAYS[type(node)](*(known[id(operand)] for operand in node.ufl_operands))
+                else:
+                    known[key] = inputs[node] if node in inputs else np.float64(float(node))
+        return {name: np.full(self._size, known[id(root)], dtype=float) for name, root in self._roots.items()}
