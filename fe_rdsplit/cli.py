@@ -128,6 +128,7 @@ def _run(options: argparse.Namespace, speaks: bool) -> None:
             options.output,
             every=model.every,
             probes=model.probes,
+            derived=model.derived,
             steady=model.steady,
             resume=options.resume,
             overwrite=options.overwrite,
@@ -149,8 +150,8 @@ def _check(options: argparse.Namespace, speaks: bool) -> None:
     from .io.output.report import report
 
     model = read_model(options.model)
-    History(model.stepper, model.probes)  # checks the probes
-    text = report(model.stepper)
+    History(model.stepper, model.probes, model.derived)  # checks the probes
+    text = report(model.stepper, model.derived, model.units)
     if speaks:
         print(text, end="")
 

@@ -1,6 +1,7 @@
 """Model files and their expressions."""
 
 import math
+import re
 
 import firedrake as fd
 import libsbml
@@ -8,8 +9,9 @@ import pytest
 from support import WORLD, everywhere, finished, levels, network, whole
 from test_sbml import document
 
-from fe_rdsplit import Dirichlet, Flux, Problem, Robin, StrangStepper, read_model
+from fe_rdsplit import Dirichlet, Flux, Problem, Robin, StrangStepper, read_model, simulate
 from fe_rdsplit.io.model.expression import Parsed, parse
+from fe_rdsplit.io.output.folder import Folder
 from fe_rdsplit.support.parallel import on_root
 
 MODEL = """
@@ -138,7 +140,7 @@ def test_reactions_from_sbml(folder):
         ("kr = 0.5", 'kr = "1/0"', "divides by zero"),
         ("kr = 0.5", 'kr = "9^9^9"', "overflows"),
         ("kr = 0.5", 'kr = "halff"', "Did you mean 'half'"),
-        ("kr = 0.5", 'kr = "B"', "own diffusivity only"),
+        ("kr = 0.5", 'kr = "B"', "Give the whole law as rate"),
         ("kr = 0.5", 'kr = "z"', "no coordinate z"),
         ("kr = 0.5", "kr = true", "must be a finite number"),
         ("half = 1.5", 'half = "k"', "defined through itself"),
@@ -147,11 +149,108 @@ def test_reactions_from_sbml(folder):
         ("transfer = 2", "transfer = 2\nvalue = 1", "exactly one of"),
         ('on = "left"', 'on = "lefft"', "Did you mean 'left'"),
         ("cells = [8, 4]", "cells = 1e9", "limit"),
+        ("kr = 0.5", "kr = {}", "names no region"),
+        ("kr = 0.5", 'rate = "Ca2+ * B"', r"write \[Ca2\+\]"),
+        ("kr = 0.5", 'rate = "B"', "both a rate and"),
+        ("kr = 0.5", "kr = 1/3", 'needs quotes: "1/3"'),
+        ("kr = 0.5", "kr = half  # it's slow", 'needs quotes: "half"'),
+        ("size = [2, 1]", "size = [2, 1/3]", "needs quotes"),
+        ("kr = 0.5", "kr = .5", "before its point: 0.5"),
+        ("kr = 0.5", "kr = 5.e3", "after its point: 5.0e3"),
+        ("kr = 0.5", "kr = 0.5 um/s", "Leave out the unit"),
+        ("kr = 0.5", "kr: 0.5", "Write ="),
+        ("kr = 0.5", "kr = 0.5\nkr = 1", "once"),
+        ("size = [2, 1]", "periodic = [True, false]", "lower case"),
+        ('[species."Ca2+"]', "[species.Ca2+]", r'quotes: \[species."Ca2\+"\]'),
+        ("half = 1.5", "α = 1.5", 'quotes: "α"'),
+        ("[time]", '[sbml]\nfile = "C:\\Users\\me.xml"\n[time]', "single quotes"),
+        ("[time]", '[sbml]\nfile = "models\\new.xml"\n[time]', "single quotes"),
+        ('shape = "rectangle"\nsize = [2, 1]\ncells = [8, 4]', 'shape = "disk"\nrefinements = true', "whole number"),
     ],
 )
 def test_faults(folder, old, new, message):
     with pytest.raises(ValueError, match=message):
         load(folder, MODEL.replace(old, new))
+
+
+SMALL = 'mesh = { shape = "interval", cells = 2 }\ntime = { end = 1, step = 0.5 }\n'
+
+
+def fed(folder, entries, local=False):
+    """A + B -> C at the rate 5 A B in a volume of 2, where A and B are fixed at 1 and 2."""
+    sbml = document("k * A * B")
+    for name in "AB":
+        sbml.getModel().getSpecies(name).setBoundaryCondition(True)
+    if local:
+        parameter = sbml.getModel().getReaction(0).getKineticLaw().createLocalParameter()
+        parameter.id, parameter.value = "k", 5
+    libsbml.writeSBMLToFile(sbml, str(folder / "fed.xml"))
+    return load(folder, f'{SMALL}sbml = {{ file = "fed.xml", diffusivity = 1 }}\n{entries}')
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize(
+    ("entries", "total"),
+    [
+        ("", 5),
+        ('parameters = { k = "2 * q", q = 4 }', 8),
+        ('parameters.k = "4 * t"', 2),
+        ("parameters.binding.k = 3", 3),
+        ("parameters.B = 4", 10),
+        ("species.B = { initial = 4, diffusivity = 0 }", 10),
+        ('species.B.initial = "4 * x"', 5),
+        ('species.C.initial = "k + B"', 12),
+    ],
+)
+def test_entries_override_an_sbml_file(folder, entries, total):
+    model = fed(folder, entries, local="binding" in entries)
+    assert finished(model.stepper, 1).totals() == pytest.approx({"C": total})
+
+
+@pytest.mark.parametrize(
+    ("entries", "message"),
+    [
+        ("parameters.k = 1", "nothing uses the parameter k.*binding.k"),
+        ('parameters = { p = 1, q = "p" }', "nothing uses the parameter [pq]"),
+        ("species.B.diffusivity = 1", "diffusivity in .species.B. has no effect"),
+        ("species.C.diffusivity = 1", "diffusivity in .sbml. has no effect"),
+        ("species.c = { initial = 1, diffusivity = 1 }", "leaves the SBML file's C"),
+        ('solver = { coupling = "split", coupled_parameters.snes_rtol = 1e-3 }', "no step is coupled"),
+    ],
+)
+def test_entries_without_effect_get_a_warning(folder, entries, message):
+    with pytest.warns(UserWarning, match=message):
+        fed(folder, entries, local=True)
+
+
+def test_a_fixed_species_cannot_react(folder):
+    with pytest.raises(ValueError, match="cannot change B"):
+        fed(folder, 'reactions = [{ equation = "B -> C", kf = 1 }]')
+
+
+def test_laws_signed_species_and_stops(folder):
+    text = """mesh = { shape = "interval", cells = 2 }
+    time = { end = 1, tolerance = 1e-6, stops = [0.123] }
+    parameters.uptake = "[Ca2+] / (1 + [Ca2+])"
+    species."Ca2+" = { initial = 1, diffusivity = "c + V^2" }
+    species.V = { initial = 0, diffusivity = 0, signed = true }
+    reactions = [{ equation = "Ca2+ -> 0", rate = "uptake" }, { equation = "0 -> V", rate = "-2 * uptake" }]"""
+    stepper, times = load(folder, text).stepper, []
+    stepper.run(1, observers=lambda stepper: times.append(stepper.t))
+    c = 0.5671432904  # c + ln c = 0
+    assert 0.123 in times
+    assert levels(stepper) == pytest.approx([c, 2 * (c - 1)], rel=1e-5)
+
+
+def test_a_steady_state_needs_no_end(folder):
+    text = """mesh = { shape = "interval", cells = 2 }
+    time.steady = 1e-8
+    species.A = { initial = 0, diffusivity = 1 }
+    reactions = [{ equation = "0 <=> A", kf = 3, kr = 2 }]
+    output.derived.twice = '2 * A'"""
+    model = load(folder, text)
+    simulate(model.stepper, model.end, folder / "out", steady=model.steady, derived=model.derived)
+    assert Folder(folder / "out").history()["total_twice"] == pytest.approx([3])
 
 
 def evaluate(text):
@@ -168,6 +267,9 @@ def evaluate(text):
         ("12 / n / 2 * 4", 8),
         ("10 - n - 2 + 1", 6),
         ("2 × n² − .5e1", 13),
+        ("n×10²³", 3e23),
+        ("9·10¹⁰ * n⁻²", 1e10),
+        ("floor(n / 2) + ceiling(n / 2)", 3),
         ("(1 < n <= 3) + (n == 4)", 1),
         ("if(n > 4, 1, max(n, 2)) + log10(10^n) + abs(-n)", 9),
         ("+".join(["n"] * 2000), 6000),
@@ -175,7 +277,7 @@ def evaluate(text):
     ids=lambda x: str(x)[:20],
 )
 def test_expressions_on_numbers_and_on_ufl(text, value, name):
-    assert evaluate(text.replace("n", name)) == pytest.approx(value)
+    assert evaluate(re.sub(r"\bn\b", name, text)) == pytest.approx(value)
 
 
 @pytest.mark.parametrize(
@@ -188,6 +290,14 @@ def test_expressions_on_numbers_and_on_ufl(text, value, name):
         ("(-8)^0.5", "undefined"),
         ("u / (n - 3)", "divides by zero"),
         ("1e999", "overflows"),
+        ("1e-999", "too small"),
+        ("6·022", "decimal point or a product"),
+        ("2²^3", "expected the end"),
+        ("1٣", "digits 0 to 9"),
+        ("½", "digits 0 to 9"),
+        ("n > 0.2 and n < 0.5", "0.2 < x < 0.5"),
+        ("(n < 1 || n > 2)", "either"),
+        ("not n > 1", "opposite"),
         ("exp(0,5)", "decimal comma"),
         ("__import__('os')", "no function"),
         ("(" * 100 + "1" + ")" * 100, "nested deeper"),

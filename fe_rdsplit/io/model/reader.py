@@ -1,21 +1,23 @@
 """Read a TOML model file into the objects that a script would build."""
 
-from dataclasses import dataclass
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
 
 from ...boundary import BoundaryCondition, Dirichlet, Flux, Robin
-from ...network import Reaction, ReactionNetwork
+from ...network import ReactionNetwork
 from ...problem import Problem
 from ...stepper import StrangStepper
 from ...support.checks import optional_positive
 from ...support.parallel import on_root
 from ..files import PathLike, decode, read_bytes
-from ..sbml import read_sbml
+from .chemistry import Chemistry
 from .scope import Scope
-from .shapes import build_mesh, locate
+from .shapes import build_mesh
 from .table import Table, load
 
 
@@ -27,22 +29,28 @@ class Model:
     ----------
     stepper
         At the start time, with the file's options. Its ``problem`` holds the rest.
-    end, every, steady, probes
-        As `simulate` takes them.
+    end, every, steady, probes, derived
+        As `simulate` takes them. Without an ``end``, the file asks for the steady state.
     text
         The content of the file.
+    units
+        Those of the SBML file, if there is one.
     """
 
     stepper: StrangStepper
-    end: float
+    end: float | None
     every: float | None
     steady: float | None
     probes: dict[str, list[float]]
     text: str
+    derived: dict[str, Any] = field(default_factory=dict)
+    units: dict[str, str] = field(default_factory=dict)
 
 
 def read_model(path: PathLike, *, comm: MPI.Comm = MPI.COMM_WORLD) -> Model:
     """Read a model file, with the mesh and the SBML file that it names.
+
+    An entry that has no effect gets a warning.
 
     Raises
     ------
@@ -51,57 +59,48 @@ def read_model(path: PathLike, *, comm: MPI.Comm = MPI.COMM_WORLD) -> Model:
     """
     path = Path(path)
     text = on_root(comm, lambda: decode(read_bytes(path, "model file")))
+    doubts: list[str] = []
     try:
-        return _build(text, path.parent, comm)
+        model = _build(text, path.parent, comm, doubts.append)
     except ValueError as error:
         message = str(error)
         raise ValueError(f"{path}: {message}{'' if message.endswith(('.', '?')) else '.'}") from None
+    for doubt in doubts:
+        warnings.warn(f"{path}: {doubt}{'' if doubt.endswith('?') else '.'}", stacklevel=2)
+    return model
 
 
-def _build(text: str, folder: Path, comm: MPI.Comm) -> Model:
+def _build(text: str, folder: Path, comm: MPI.Comm, warn: Callable[[str], None]) -> Model:
     file = Table("the file", load(text), "parameters mesh sbml species reactions boundaries time solver output")
-    time = file.table("time", "start end step tolerance absolute_tolerance max_step steady")
-    solver = file.table("solver", "scheme diffusion_tolerance balance_tolerance options_prefix parameters")
-    output = file.table("output", "every probes")
-    sbml = file.table("sbml", "file diffusivity")
-    reactions = list(file.tables("reactions", "equation kf kr"))
+    time = file.table("time", "start end step tolerance absolute_tolerance max_step steady stops")
+    solver = file.table(
+        "solver", "scheme coupling diffusion_tolerance balance_tolerance options_prefix parameters coupled_parameters"
+    )
+    output = file.table("output", "every probes derived")
     boundaries = list(file.tables("boundaries", "on species value flux transfer ambient"))
-    species = {s: Table(f"[species.{s}]", t, "diffusivity initial") for s, t in file.get("species", dict, {}).items()}
-
-    imported = on_root(comm, lambda: read_sbml(locate(folder, sbml))) if "sbml" in file else None
-    initial: dict[str, Any] = dict(imported.initial) if imported else {}
-    names = list(dict.fromkeys([*initial, *species]))
-    if not names:
-        raise ValueError("it has no species. Add a table [species.NAME] for each")
-    scope = Scope(file.get("parameters", dict, {}), names)
-    start, end = (scope.number(f"{k} in [time]", time.get(k, object, *d)) for k, *d in (("start", 0), ("end",)))
-    if end <= start:
-        raise ValueError(f"end in [time] must be after the start, {start:g}, but is {end:g}")
-    if "step" not in time and "tolerance" not in time:
-        raise ValueError("[time] needs a step, or a tolerance for adaptive steps")
+    chemistry = Chemistry(file, folder, comm, warn)
+    scope = chemistry.scope
+    start, end = _span(time, scope)
     scope.time.assign(start)
     mesh = build_mesh(file.get("mesh", dict), folder, scope, comm)
     scope.add_mesh(mesh)
+    chemistry.read(mesh)
 
-    diffusivity = {}
-    for name in names:
-        table = species.get(name) or Table(f"[species.{name}]", {}, "")
-        shared = name in initial and "diffusivity" not in table and "diffusivity" in sbml
-        diffusivity[name] = scope.field(sbml if shared else table, "diffusivity", name)
-        if "initial" in table or name not in initial:
-            initial[name] = scope.field(table, "initial")
-    network = ReactionNetwork(
-        [
-            *(imported.network.reactions if imported else ()),
-            *(_reaction(table, scope) for table in reactions),
-        ],
-        **scope.numbers(solver, balance_tolerance="balance_tolerance"),
-    )
+    network = ReactionNetwork(chemistry.reactions, **scope.numbers(solver, balance_tolerance="balance_tolerance"))
     bcs = [_boundary(table, scope) for table in boundaries]
+    for bc, table in zip(bcs, boundaries, strict=True):
+        chemistry.require_changing(bc.species, table.name)
+    stops = _numbers(scope, "stops in [time]", time.get("stops", default=[]))
     stepper = StrangStepper(
-        Problem(mesh, network, diffusivity, initial, bcs=bcs, time=scope.time),
+        Problem(
+            mesh, network, chemistry.diffusivity, chemistry.initial, bcs=bcs, time=scope.time, signed=chemistry.signed
+        ),
         scheme=solver.get("scheme", str, "robust"),
+        coupling=solver.get("coupling", str, "auto"),
+        stops=stops,
+        events=chemistry.imported.events,
         solver_parameters=solver.get("parameters", dict, {}),
+        coupled_parameters=solver.get("coupled_parameters", dict, {}),
         options_prefix=solver.get("options_prefix", str, ""),
         **scope.numbers(solver, diffusion_tolerance="diffusion_tolerance"),
         **scope.numbers(time, dt="step", max_dt="max_step", tolerance="tolerance"),
@@ -109,16 +108,54 @@ def _build(text: str, folder: Path, comm: MPI.Comm) -> Model:
     )
     pace = scope.numbers(output, every="every") | scope.numbers(time, steady="steady")
     every, steady = (optional_positive(key, pace.get(key)) for key in ("every", "steady"))
-    probes = {
-        name: [scope.number(f"the probe {name}", x) for x in (point if isinstance(point, list) else [point])]
-        for name, point in output.get("probes", dict, {}).items()
-    }
-    return Model(stepper, end, every, steady, probes, text)
+    probes = {name: _numbers(scope, f"the probe {name}", at) for name, at in output.get("probes", dict, {}).items()}
+    derived = _derived(output, chemistry)
+    if end is None and chemistry.imported.events:
+        raise ValueError("a steady state would leave out the SBML file's events. Give an end in [time]")
+    if end is None and every is not None:
+        raise ValueError("a steady state has no output times. Leave out every in [output], or give an end in [time]")
+
+    for name in scope.unused():
+        warn(f"nothing uses the parameter {name}{chemistry.hint(name)}")
+    if early := [stop for stop in stops if stop < start]:
+        warn(f"the stop at {early[0]:g} has no effect, as it is before the start")
+    for key in ("step", "tolerance", "stops") if end is None else ():
+        if key in time:
+            warn(f"{key} in [time] has no effect without an end")
+    splits = end is not None and stepper.coupling != "coupled"
+    couples = end is None or stepper.coupling != "split"
+    for key, used in {"parameters": splits, "diffusion_tolerance": splits, "coupled_parameters": couples}.items():
+        if key in solver and not used:
+            warn(f"{key} in [solver] has no effect, as no step is {'split' if couples else 'coupled'}")
+    return Model(stepper, end, every, steady, probes, text, derived, chemistry.imported.units)
 
 
-def _reaction(table: Table, scope: Scope) -> Reaction:
-    kr = scope.field(table, "kr") if "kr" in table else None
-    return Reaction(table.get("equation", str), scope.field(table, "kf"), kr)
+def _span(time: Table, scope: Scope) -> tuple[float, float | None]:
+    start = scope.number("start in [time]", time.get("start", default=0))
+    if "end" not in time:
+        if "steady" not in time:
+            raise ValueError("[time] needs the key 'end', or 'steady' alone for the steady state")
+        return start, None
+    if (end := scope.number("end in [time]", time.get("end"))) <= start:
+        raise ValueError(f"end in [time] must be after the start, {start:g}, but is {end:g}")
+    if "step" not in time and "tolerance" not in time:
+        raise ValueError("[time] needs a step, or a tolerance for adaptive steps")
+    return start, end
+
+
+def _numbers(scope: Scope, label: str, entry: Any) -> list[float]:
+    return [scope.number(label, item) for item in (entry if isinstance(entry, list) else [entry])]
+
+
+def _derived(output: Table, chemistry: Chemistry) -> dict[str, Any]:
+    if "derived" not in output:
+        return chemistry.imported.derived
+    entries = output.get("derived")
+    if isinstance(entries, list) and all(isinstance(name, str) for name in entries):
+        entries = {name: name for name in entries}
+    if not isinstance(entries, dict):
+        raise ValueError("derived in [output] must be a list of names, or a table of expressions by name")
+    return {name: chemistry.scope.law(Table("[output.derived]", {name: e}, None), name) for name, e in entries.items()}
 
 
 def _boundary(table: Table, scope: Scope) -> BoundaryCondition:

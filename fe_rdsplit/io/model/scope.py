@@ -2,12 +2,14 @@
 
 import math
 import re
-from collections.abc import Collection
+from collections.abc import Callable, Collection
+from functools import partial
 from typing import Any
 
 import firedrake as fd
 
 from ...support.checks import number, suggestion
+from ...support.expressions import Symbol, symbols
 from .expression import MAX_DEPTH, NAME, Parsed, parse
 from .table import Table
 
@@ -16,25 +18,36 @@ _RESERVED = (*_COORDINATES, "t", "pi")
 
 
 class Scope:
-    """Parameters, time and, once `add_mesh` has been called, the coordinates."""
+    """Parameters, species, time and, once `add_mesh` has been called, the coordinates.
 
-    def __init__(self, parameters: dict[str, Any], species: Collection[str]) -> None:
-        self._parameters, self._species = parameters, species
-        self.time = fd.Constant(0.0)
+    Attributes
+    ----------
+    imported
+        A callable for the value of each further name, which an SBML file brings.
+    """
+
+    def __init__(self, parameters: dict[str, Any], species: Collection[str], time: fd.Constant) -> None:
+        self._parameters, self._species, self.time = parameters, species, time
+        self.imported: dict[str, Callable[[], Any]] = {}
         self._known = {"pi": Parsed(math.pi), "t": Parsed(self.time)}
         self._pending: list[str] = []
         for name in parameters:
-            if name in _RESERVED or name in species or not re.fullmatch(NAME, name):
+            if name in _RESERVED or name in species or not re.fullmatch(rf"{NAME}(\.{NAME})?", name):
                 raise ValueError(
                     f"a parameter cannot be called {name!r}. Use letters, digits and _, and avoid the species' "
                     f"names and {', '.join(_RESERVED)}"
                 )
 
     def add_mesh(self, mesh: fd.MeshGeometry) -> None:
-        """Define x, y and z, and check every parameter."""
+        """Define x, y and z."""
         self._known |= {name: Parsed(x) for name, x in zip(_COORDINATES, fd.SpatialCoordinate(mesh), strict=False)}
-        for name in self._parameters:
+
+    def unused(self) -> list[str]:
+        """Return the parameters that nothing has used so far, and check them."""
+        names = [name for name in self._parameters if name not in self._known]
+        for name in names:
             self._lookup(name)
+        return names
 
     def _lookup(self, name: str) -> Parsed:
         if name in self._parameters and name not in self._known:
@@ -45,11 +58,17 @@ class Scope:
             self._pending.pop()
         if name in self._known:
             return self._known[name]
+        name = name[1:-1].strip() if name[0] == "[" else name
         if name in self._species:
-            raise ValueError(f"the species {name} may appear in its own diffusivity only")
+            return Parsed(Symbol(name))
+        if name in self.imported:
+            return Parsed(self.imported[name]())
         if name in _COORDINATES:
             raise ValueError(f"there is no coordinate {name} here")
-        raise ValueError(f"{name!r} is unknown.{suggestion(name, [*self._parameters, *self._known])}")
+        odd = next((s for s in self._species if s.startswith(name) and not re.fullmatch(NAME, s)), None)
+        known = [*self._parameters, *self._known, *self._species, *self.imported]
+        hint = f" For the species {odd}, write [{odd}]" if odd else suggestion(name, known)
+        raise ValueError(f"{name!r} is unknown.{hint}")
 
     @staticmethod
     def _scalar(label: str, entry: Any, lookup: Any) -> Parsed:
@@ -60,43 +79,60 @@ class Scope:
         except ValueError as error:
             raise ValueError(f"in {label}, {error}"[-400:]) from None
 
+    def parameter(self, name: str) -> Any:
+        """Return a parameter, which may vary in space and time."""
+        return _without_species(f"the parameter {name}", self._lookup(name).value)
+
     def number(self, label: str, entry: Any) -> float:
         """Return an entry that must not vary."""
         if not isinstance(value := self._scalar(label, entry, self._lookup).value, float):
-            raise ValueError(f"{label} must not depend on space or time")
+            raise ValueError(f"{label} must not depend on space, time or a species")
         return value
 
     def numbers(self, table: Table, **keys: str) -> dict[str, Any]:
         """Return the numbers that a table has, as keyword arguments: ``argument="key"``."""
         return {a: self.number(f"{k} in {table.name}", table.get(k)) for a, k in keys.items() if k in table}
 
-    def field(self, table: Table, key: str, species: str | None = None) -> Any:
-        """Return a coefficient as `Problem` takes it. It may depend on the concentration of ``species``."""
-        label, entry = f"{key} in {table.name}", table.get(key)
-        if isinstance(entry, dict):
-            return {region: self._field(label, value, species) for region, value in entry.items()}
-        return self._field(label, entry, species)
+    def field(self, table: Table, key: str) -> Any:
+        """Return a coefficient of space and time, as `Problem` takes it."""
 
-    def _field(self, label: str, entry: Any, species: str | None) -> Any:
-        # Not every species' name fits in an expression, so c stands for it too, unless c is taken.
-        own = {species, "c"} - {*self._parameters, *self._species} | {species} if species else set()
-        used = []
+        def evaluate(label: str, entry: Any) -> Any:
+            return _without_species(label, self._scalar(label, entry, self._lookup).value)
 
-        def evaluate(concentration: Any) -> Any:
-            def lookup(name: str) -> Parsed:
-                if name not in own:
-                    return self._lookup(name)
-                if name in _RESERVED:
-                    raise ValueError(f"{name} may be the species or not. Write c for the species, or rename it")
-                used.append(name)
-                return Parsed(concentration)
+        return _by_region(table, key, evaluate)
 
-            def scalar(entry: Any) -> Any:
-                return self._scalar(label, entry, lookup).value
+    def law(self, table: Table, key: str, diffusing: str | None = None) -> Any:
+        """Return a coefficient that may hold species too. The diffusivity of a species may be a matrix."""
+        # c stands for the diffusing species, unless it is taken.
+        alias = diffusing and "c" not in {*self._parameters, *self._species, *self.imported}
 
-            if species and isinstance(entry, list) and all(isinstance(row, list) for row in entry):
-                return [[scalar(item) for item in row] for row in entry]
-            return scalar(entry)
+        def lookup(name: str) -> Parsed:
+            if name in _RESERVED and name in self._known and name in self._species and diffusing in (None, name):
+                raise ValueError(f"{name} may be the species or not. Write [{name}] for the species, or rename it")
+            return self._lookup(f"[{diffusing}]" if alias and name == "c" else name)
 
-        value = evaluate(fd.Constant(1.0))
-        return evaluate if used else value
+        def evaluate(label: str, entry: Any) -> Any:
+            scalar = partial(self._scalar, label, lookup=lookup)
+            if diffusing and isinstance(entry, list) and all(isinstance(row, list) for row in entry):
+                return [[scalar(item).value for item in row] for row in entry]
+            return scalar(entry).value
+
+        return _by_region(table, key, evaluate)
+
+
+def _by_region(table: Table, key: str, evaluate: Callable[[str, Any], Any]) -> Any:
+    label, entry = f"{key} in {table.name}", table.get(key)
+    if entry == {}:
+        raise ValueError(f"{label} names no region")
+    return (
+        {tag: evaluate(label, part) for tag, part in entry.items()}
+        if isinstance(entry, dict)
+        else evaluate(label, entry)
+    )
+
+
+def _without_species(label: str, value: Any) -> Any:
+    if found := symbols(value):
+        cure = ". Give the whole law as rate, without kf and kr" if label.startswith(("kf ", "kr ")) else ""
+        raise ValueError(f"{label} holds the species {found[0]}, which only a rate or a diffusivity may{cure}")
+    return value

@@ -1,20 +1,28 @@
-"""Read mass-action networks from SBML. What cannot be represented is refused by name, never ignored."""
+"""Read SBML into a network in concentrations. What cannot be represented is refused by name, never ignored."""
 
 import math
-import re
+import warnings
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
-from xml.parsers import expat
+
+import firedrake as fd
+from ufl.classes import Expr
 
 from ...chemistry.equation import format_sum
-from ...network import MAX_REACTIONS, Reaction, ReactionNetwork
-from ..files import PathLike, decode, read_bytes
-from .mathml import Expander, Polynomial, constant, value
-
-_MAX_DEPTH = 400
-_ABOUT_NOTES = {*range(10401, 10405), *range(10801, 10806)}  # libsbml's errors that concern no mathematics
+from ...network import MAX_ORDER, Reaction, ReactionNetwork
+from ...stepping.stops import Event
+from ...support.checks import number, suggestion
+from ...support.expressions import nodes, symbols
+from ..files import PathLike, read_bytes
+from . import document, events
+from .mathml import divide, plain
+from .meaning import Meaning, Start, Symbols, inside
+from .polynomial import mass_action
 
 
 @dataclass(frozen=True)
@@ -24,214 +32,221 @@ class SBMLModel:
     Attributes
     ----------
     network
-        The reactions. Boundary and constant species are folded into the rate constants.
+        The reactions and rate rules. Boundary and constant species are folded into the rates.
     initial
-        The concentration of each species that can change, by id.
+        The concentration of each species that can change, and the value of each parameter that a rate rule or an
+        event changes, by id.
     fixed
-        The concentration of each boundary or constant species, by id.
+        The concentration of each other boundary or constant species, by id.
     volume
-        The size of the compartment. An amount is a concentration times this.
+        The size of the first species' compartment. An amount is a concentration times this.
+    volumes
+        The same for each species, by id.
+    immobile
+        Those of ``initial`` that should not diffuse: the parameters, and the species that only events change.
+    time, signed
+        As `Problem` takes them.
+    events
+        As `StrangStepper` takes them. Those at the start are already in ``initial``.
+    derived
+        The value of each assignment rule, as `simulate` takes them.
+    units
+        The file's units of time, amount and size, in words.
     """
 
     network: ReactionNetwork
-    initial: dict[str, float]
-    fixed: dict[str, float]
+    initial: dict[str, Any]
+    fixed: dict[str, Any]
     volume: float
+    volumes: dict[str, float] = field(default_factory=dict)
+    immobile: tuple[str, ...] = ()
+    time: fd.Constant | None = None
+    signed: tuple[str, ...] = ()
+    events: tuple[Event, ...] = ()
+    derived: dict[str, Any] = field(default_factory=dict)
+    units: dict[str, str] = field(default_factory=dict)
 
 
-def read_sbml(path: PathLike) -> SBMLModel:
-    """Read an SBML file of Level 2 or 3, with one compartment and mass-action kinetics.
+def read_sbml(
+    path: PathLike,
+    *,
+    time: fd.Constant | None = None,
+    values: Mapping[str, Any] | None = None,
+    signed: Collection[str] = (),
+) -> SBMLModel:
+    """Read an SBML file of Level 2 or 3.
+
+    Parameters
+    ----------
+    time
+        The Constant that stands for time, which holds the start.
+    values
+        Numbers or UFL in place of the file's parameters, sizes and fixed concentrations, by id. A local parameter
+        is ``"reaction.name"``.
+    signed
+        The species that may be negative.
 
     Raises
     ------
     ValueError
-        If the file is broken, or has something else, such as an event or a rule. The message names it.
+        If the file is broken, or has something unsupported, such as a delay. The message names it.
     """
-    try:
-        import libsbml
-    except ImportError:
-        raise ImportError("Reading SBML needs python-libsbml: pip install python-libsbml") from None
-    data = read_bytes(Path(path), "SBML file")
-    try:
-        document = libsbml.readSBMLFromString(_plain_xml(data))
-        _refuse_unsupported(libsbml, document)
-        return _Reader(libsbml, document.getModel()).read()
-    except ValueError as error:
-        raise ValueError(f"Cannot use the SBML file '{path}': {str(error).rstrip('.')}.") from None
+    reader = Reader(path, read_bytes(Path(path), "SBML file"), fd.Constant(0.0) if time is None else time)
+    for name, value in (values or {}).items():
+        reader.give(name, partial(plain, value if isinstance(value, Expr) else number(f"The value of {name}", value)))
+    model = reader.read([signed] if isinstance(signed, str) else signed)
+    rates = [r.rate for r in model.network.reactions if isinstance(r.rate, Expr)]
+    if time is None and (model.events or any(node is model.time for rate in rates for node in nodes(rate))):
+        warnings.warn(
+            f"'{path}' has events or depends on time. Give the result's time and signed to the Problem, and its "
+            "events to the stepper, or they have no effect. Passing time= to read_sbml silences this.",
+            stacklevel=2,
+        )
+    return model
 
 
-def _plain_xml(data: bytes) -> str:
-    """Return the text as libsbml wants it, checked first, as libsbml can crash on extreme input."""
-    declared = re.match(rb"\s*<\?xml[^>]*encoding\s*=\s*[\"']((?:iso-8859|windows|latin)[-\w]*)", data, re.I)
-    try:
-        text = decode(data, declared[1].decode() if declared else "utf-8")
-    except LookupError as error:
-        raise ValueError(f"it declares an {error}") from None
-    text = re.sub(r"\A\s*(<\?xml[^>]*>)?", '<?xml version="1.0" encoding="UTF-8"?>', text, count=1)
-    parser, open_elements = expat.ParserCreate(), []
+class Reader:
+    """An opened file, whose ``symbols`` may be given other values before it is read."""
 
-    def enter(name: str, attributes: Any) -> None:
-        open_elements.append(name)
-        if len(open_elements) > _MAX_DEPTH:
-            raise ValueError(f"it is nested more than {_MAX_DEPTH} deep")
+    def __init__(self, path: PathLike, data: bytes, time: fd.Constant) -> None:
+        self._path, self._time = path, time
+        with self._naming_the_file():
+            self._document = document.load(data)
+            self.symbols = Symbols(self._document.getModel())
+        self.idle: list[str] = []  # the fixed species that were given a value which nothing uses
 
-    def entity(*declaration: Any) -> None:
-        raise ValueError("it declares XML entities, which are not supported")
+    @cached_property
+    def _start(self) -> Start:
+        return Start(self.symbols, self._time)
 
-    parser.StartElementHandler, parser.EntityDeclHandler = enter, entity
-    parser.EndElementHandler = lambda name: open_elements.pop()
-    try:
-        parser.Parse(text, True)
-    except expat.ExpatError as error:
-        raise ValueError(f"it is cut short or not XML ({error})") from None
-    return text
+    @cached_property
+    def _running(self) -> Meaning:
+        return self._start.at(self._time)
 
+    @contextmanager
+    def _naming_the_file(self) -> Iterator[None]:
+        try:
+            yield
+        except ValueError as error:
+            raise ValueError(f"Cannot use the SBML file '{self._path}': {str(error).rstrip('.')}.") from None
 
-def _refuse_unsupported(libsbml: Any, document: Any) -> None:
-    for error in (document.getError(i) for i in range(document.getNumErrors())):
-        if error.getSeverity() >= libsbml.LIBSBML_SEV_ERROR and error.getErrorId() not in _ABOUT_NOTES:
-            raise ValueError(f"line {error.getLine()} is not valid SBML: {' '.join(error.getMessage().split())}")
-    model = document.getModel()
-    if model is None or document.getLevel() < 2:
-        raise ValueError("it holds no model of Level 2 or 3")
-    core = libsbml.SBMLNamespaces.getSBMLNamespaceURI(document.getLevel(), document.getVersion())
-    plugins = (document.getPlugin(i) for i in range(document.getNumPlugins()))
-    compartments = sorted({species.getCompartment() for species in model.species})
-    found = {
-        "events": [event.getId() for event in model.events],
-        "rules": [rule.getVariable() for rule in model.rules],
-        "constraints": [constraint.getId() for constraint in model.constraints],
-        "several compartments": compartments if len(compartments) > 1 else [],
-        "fast reactions": [r.getId() for r in model.reactions if r.isSetFast() and r.getFast()],
-        "conversion factors": [x.getId() for x in (model, *model.species) if x.isSetConversionFactor()],
-        "required packages": [
-            p.getPackageName()
-            for p in plugins
-            if document.getLevel() > 2 and p.getURI() != core and document.getPackageRequired(p.getURI())
-        ],
-    }
-    listed = [f"{what} ({', '.join(n or 'unnamed' for n in ids[:5])})" for what, ids in found.items() if ids]
-    if listed:
-        raise ValueError(f"it has {' and '.join(listed)}, which are not supported")
-    if not model.getNumSpecies() or model.getNumReactions() > MAX_REACTIONS:
-        raise ValueError(f"it must have a species, and at most {MAX_REACTIONS} reactions")
+    def give(self, name: str, value: Callable[[], Any]) -> None:
+        """Replace a value of the file. The callable is called only if something uses it."""
+        if name in self.symbols.assigned:
+            raise ValueError(f"{name} cannot be given a value, as an assignment rule of '{self._path}' sets it.")
+        if name not in (known := [*self.symbols.parameters, *self.symbols.species, *self.symbols.locals]):
+            raise ValueError(f"'{self._path}' has no {name!r}.{suggestion(name, known)}")
+        self.symbols.given[name] = value
 
+    def level(self, name: str) -> Any:
+        """Return the concentration of a species, or the value of a parameter, as the model runs."""
+        return self._running.level(name)
 
-class _Reader:
-    """Resolves the symbols of a model, first as initial values and then as terms of its rate laws."""
+    def read(self, signed: Collection[str] = (), initial: Mapping[str, Any] | None = None) -> SBMLModel:
+        """Return the model, in which the fields start from ``initial`` where that has them."""
+        with self._naming_the_file():
+            return self._read(signed, initial or {})
 
-    def __init__(self, libsbml: Any, model: Any) -> None:
-        self._model = model
-        self._changing = {s.getId() for s in model.species if not (s.getBoundaryCondition() or s.getConstant())}
-        self._at_start = Expander(libsbml, model, lambda name: constant(self._start(name)))
-        self._in_time = Expander(libsbml, model, self._symbol)
-        self._values: dict[str, float | None] = {}
-
-    def read(self) -> SBMLModel:
-        volume = self._volume(self._model.species[0])
-        if not 0 < volume < math.inf:
-            raise ValueError(f"its compartment has the size {volume}")
-        values = {s.getId(): self._start(s.getId()) / self._per_concentration(s) for s in self._model.species}
-        for name, concentration in values.items():
-            if not 0 <= concentration < math.inf:
-                raise ValueError(f"the species {name!r} starts at {concentration}")
+    def _read(self, signed: Collection[str], given: Mapping[str, Any]) -> SBMLModel:
+        known, running, start = self.symbols, self._running, float(self._time)
+        if not known.species and not known.fields:
+            raise ValueError("it has neither a species nor a rate rule")
+        volumes = {name: running.volume(name) for name in known.species}
+        volume = next(iter(volumes.values()), 1.0)
+        signed = tuple(dict.fromkeys([*signed, *(name for name in known.fields if name not in known.species)]))
+        initial = {name: given[name] if name in given else self._start.level(name) for name in known.fields}
+        timetable = events.schedule(running, start)
+        initial |= events.changes(running, timetable.pop(start, []), initial)
+        rounding = 1e-15 * max((c for s, c in initial.items() if isinstance(c, float) and s in volumes), default=0)
+        for name, value in initial.items():
+            if isinstance(value, float) and not math.isfinite(value):
+                raise ValueError(f"{name!r} starts at {value}")
+            if isinstance(value, float) and value < 0 and name not in signed:
+                if value < -rounding:
+                    raise ValueError(f"the species {name!r} starts at {value}. Make it signed if it may be negative")
+                initial[name] = 0.0  # left by the solver that found these values
         reactions = []
-        for reaction in self._model.reactions:
-            try:
-                reactions += self._reactions(reaction, volume)
-            except (ValueError, ArithmeticError, RecursionError, TypeError) as error:
-                raise ValueError(f"in the reaction {reaction.getId()!r}, {error}") from None
-        initial = {name: c for name, c in values.items() if name in self._changing}
-        fixed = {name: c for name, c in values.items() if name not in initial}
-        return SBMLModel(ReactionNetwork(reactions), initial, fixed, volume)
+        for reaction in known.model.reactions:
+            with inside(f"the reaction {reaction.getId()!r}"):
+                reactions += self._reaction(reaction, volume, signed)
+        for name, rule in known.driven.items():
+            with inside(f"the rate rule for {name!r}"):
+                reactions += _steps({}, {name: 1}, divide(running.math(rule), running.per_level(name)), signed)
+        actions = tuple((time, events.action(running, firings)) for time, firings in timetable.items())
+        derived = {name: running.level(name) for name in known.assigned}
+        self.idle = [name for name in known.given if name in known.species and name not in known.taken]
+        fixed = {s: running.level(s) for s in known.species if s not in initial and s not in known.assigned}
+        mobile = {*known.reacting, *(name for name in known.driven if name in known.species)}
+        return SBMLModel(
+            ReactionNetwork(reactions),
+            initial,
+            fixed,
+            volume,
+            volumes,
+            immobile=tuple(name for name in initial if name not in mobile),
+            time=self._time,
+            signed=tuple(signed),
+            events=actions,
+            derived=derived,
+            units=document.units(known.model),
+        )
 
-    def _volume(self, species: Any) -> float:
-        compartment = self._model.getCompartment(species.getCompartment())
-        point = compartment is not None and compartment.getSpatialDimensionsAsDouble() == 0
-        return 1.0 if point else self._start(species.getCompartment())
-
-    def _per_concentration(self, species: Any) -> float:
-        """What a species' symbol stands for, over its concentration."""
-        return self._volume(species) if species.getHasOnlySubstanceUnits() else 1.0
-
-    def _start(self, name: str) -> float:
-        """Return the value of a symbol at the start."""
-        if name not in self._values:
-            self._values[name] = None
-            if (assignment := self._model.getInitialAssignment(name)) is None:
-                self._values[name] = self._declared(name)
-            else:
-                try:
-                    self._values[name] = value(self._at_start.expand(assignment.getMath(), {}), name)
-                except (ValueError, ArithmeticError, RecursionError, TypeError) as error:
-                    raise ValueError(f"in the initial assignment of {name!r}, {error}") from None
-        if (result := self._values[name]) is None:
-            raise ValueError(f"{name!r} is defined through itself")
-        return result
-
-    def _declared(self, name: str) -> float:
-        model = self._model
-        if (species := model.getSpecies(name)) is not None:
-            if species.isSetInitialAmount():
-                return species.getInitialAmount() * self._per_concentration(species) / self._volume(species)
-            if species.isSetInitialConcentration():
-                return species.getInitialConcentration() * self._per_concentration(species)
-        elif (parameter := model.getParameter(name)) is not None and parameter.isSetValue():
-            return parameter.getValue()
-        elif (compartment := model.getCompartment(name)) is not None and not math.isnan(compartment.getSize()):
-            return compartment.getSize()
-        elif (reference := model.getSpeciesReference(name)) is not None:
-            return reference.getStoichiometry()
-        raise ValueError(f"{name!r} has no value")
-
-    def _symbol(self, name: str) -> Polynomial:
-        if name in self._changing:
-            return {frozenset([(name, 1)]): self._per_concentration(self._model.getSpecies(name))}
-        reaction = self._model.getReaction(name)
-        return constant(self._start(name)) if reaction is None else self._rate(reaction)
-
-    def _rate(self, reaction: Any) -> Polynomial:
-        if (law := reaction.getKineticLaw()) is None:
-            raise ValueError("the kinetic law is missing")
-        local = {p.getId(): p for p in map(law.getParameter, range(law.getNumParameters()))}
-        if unset := [name for name, parameter in local.items() if not parameter.isSetValue()]:
-            raise ValueError(f"{unset[0]!r} has no value")
-        return self._in_time.expand(law.getMath(), {name: constant(p.getValue()) for name, p in local.items()})
-
-    def _side(self, references: Any) -> Counter[str]:
-        side: Counter[str] = Counter()
+    def _counts(self, references: Any) -> Iterator[tuple[str, Any]]:
+        """Yield the species on one side of a reaction that it changes, with their stoichiometry."""
+        known = self.symbols
         for reference in references:
             name, count = reference.getSpecies(), reference.getStoichiometry()
-            if self._model.getSpecies(name) is None:
+            if name not in known.species:
                 raise ValueError(f"the species {name!r} is not declared")
+            if name not in known.reacting:
+                continue
+            if name in known.assigned or name in known.driven:
+                raise ValueError(f"{name} changes, but a rule sets it too. Make it a boundary species")
             if reference.isSetStoichiometryMath():
-                count = value(self._in_time.expand(reference.getStoichiometryMath().getMath(), {}), "a stoichiometry")
-            elif reference.isSetId():
-                count = self._start(reference.getId())
-            if name in self._changing:
-                if not (count >= 0 and float(count).is_integer()):
-                    raise ValueError(f"{name} has the fractional, negative or missing stoichiometry {count:g}")
-                side[name] += int(count)
-        return +side
+                count = self._running.math(reference.getStoichiometryMath().getMath())
+            elif reference.isSetId() and known.model.getLevel() > 2:
+                count = self._running.value(reference.getId())
+            if isinstance(count, float) and not math.isfinite(count):
+                raise ValueError(f"the stoichiometry of {name} is missing or not finite")
+            yield name, count
 
-    def _reactions(self, reaction: Any, volume: float) -> list[Reaction]:
-        """Turn each term of the rate law into a mass-action step with the reaction's net change."""
-        left, right = self._side(reaction.reactants), self._side(reaction.products)
-        if left == right:
+    def _gain(self, name: str, volume: float) -> float:
+        """Return the change of a concentration when a reaction advances by one unit per ``volume``."""
+        factor = self.symbols.species[name].getConversionFactor() or self.symbols.model.getConversionFactor()
+        gain = self._running.value(factor) if factor else 1.0
+        if not isinstance(gain, float) or not math.isfinite(gain):
+            raise ValueError(f"the conversion factor {factor!r} must be a constant number")
+        return gain * (volume / self._running.volume(name))
+
+    def _reaction(self, reaction: Any, volume: float, signed: Collection[str]) -> list[Reaction]:
+        parts = [
+            (s, n, way)
+            for way, side in enumerate((reaction.reactants, reaction.products))
+            for s, n in self._counts(side)
+        ]
+        if not parts:
             return []
-        steps = []
-        for monomial, factor in self._rate(reaction).items():
-            taken, given = (left, right) if factor > 0 else (right, left)
-            reactants = Counter(dict(sorted(monomial)))
-            if min(reactants.values(), default=0) < 0 or (taken - given) - reactants:
-                raise ValueError(
-                    f"the rate law is not mass action: it uses up {format_sum(taken - given)}, "
-                    f"but a term has the orders {dict(reactants)}"
-                )
-            steps.append((-math.copysign(1, factor), reactants, reactants + given - taken, abs(factor) / volume))
-        match sorted(steps, key=lambda step: step[0]):
-            case []:
-                return [Reaction(f"{format_sum(left)} -> {format_sum(right)}", 0.0)]
-            case [(_, a, b, kf), (_, c, d, kr)] if (a, b) == (d, c):
-                return [Reaction(f"{format_sum(a)} <=> {format_sum(b)}", kf, kr)]
-        return [Reaction(f"{format_sum(a)} -> {format_sum(b)}", k) for _, a, b, k in steps]
+        gains, rate = {s: self._gain(s, volume) for s, _, _ in parts}, divide(self._running.rate(reaction), volume)
+        if len(set(gains.values())) == 1:  # so that the equation is the file's
+            gains, rate = dict.fromkeys(gains, 1.0), plain(rate * gains[parts[0][0]])
+        sides, steps = (dict[str, float](), dict[str, float]()), []
+        for name, count, way in parts:
+            if not isinstance(count := plain(count * gains[name]), float):
+                steps += _steps({}, {name: 1}, plain((count if way else -count) * rate), signed)
+            elif count:
+                side = sides[way if count > 0 else 1 - way]
+                side[name] = side.get(name, 0) + abs(count)
+        return steps + _steps(*sides, rate, signed)
+
+
+def _steps(left: Mapping[str, float], right: Mapping[str, float], rate: Any, signed: Collection[str]) -> list[Reaction]:
+    """Return ``left -> right`` as mass action if it is, and otherwise with its law."""
+    if left == right:
+        return []
+    if isinstance(rate, float) and not math.isfinite(rate):
+        raise ValueError("its rate divides by zero, or is otherwise not finite")
+    a, b = ({name: n if n % 1 or n > 1e15 else int(n) for name, n in side.items()} for side in (left, right))
+    whole = all(isinstance(n, int) and n <= MAX_ORDER for n in [*a.values(), *b.values()])
+    if whole and not {*a, *b, *symbols(rate)} & {*signed} and (steps := mass_action(Counter(a), Counter(b), rate)):
+        return steps
+    return [Reaction(f"{format_sum(a)} -> {format_sum(b)}", rate=rate)]

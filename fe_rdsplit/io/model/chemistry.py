@@ -1,0 +1,166 @@
+"""The species and reactions of a model file, with those of the SBML file that it names."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import firedrake as fd
+from mpi4py import MPI
+
+from ...discrete.coefficient import by_region
+from ...discrete.space import Space
+from ...network import Reaction, ReactionNetwork
+from ...support.checks import suggestion
+from ...support.parallel import on_root
+from ..files import read_bytes
+from ..sbml.reader import Reader, SBMLModel
+from .scope import Scope
+from .shapes import locate
+from .table import Table
+
+
+class Chemistry:
+    """Opens the tables, which gives the ``scope``. Once that has a mesh, `read` gives the rest.
+
+    Attributes
+    ----------
+    initial, diffusivity, signed
+        As `Problem` takes them.
+    reactions
+        Those of the SBML file, and then the model file's own.
+    imported
+        What the SBML file brings, which is empty without one.
+    """
+
+    def __init__(self, file: Table, folder: Path, comm: MPI.Comm, warn: Callable[[str], None]) -> None:
+        self._sbml, self._warn = file.table("sbml", "file diffusivity"), warn
+        self._reactions = list(file.tables("reactions", "equation kf kr rate"))
+        self._species = {name: _species(name, table) for name, table in file.get("species", dict, {}).items()}
+        self._reader, time = None, fd.Constant(0.0)
+        self._foreign: list[str] = []  # the SBML file's species that are no fields
+        names, parameters = list(self._species), _flat(file.get("parameters", dict, {}))
+        if "sbml" in file:
+            path = locate(folder, self._sbml)
+            self._reader = Reader(path, on_root(comm, lambda: read_bytes(path, "SBML file")), time)
+            known = self._reader.symbols
+            self._foreign = [name for name in known.species if name not in known.fields]
+            names = list(dict.fromkeys([*known.fields, *(name for name in names if name not in self._foreign)]))
+        self._names, given = names, []
+        if self._reader:
+            given = [name for name in parameters if name in (*known.parameters, *known.locals, *self._foreign)]
+        if stray := [name for name in parameters if "." in name and name not in given]:
+            raise ValueError(f"the parameter {stray[0]} is no local parameter of an SBML file, as in reaction.name")
+        if twice := [name for name in given if name in self._species and "initial" in self._species[name]]:
+            raise ValueError(f"{twice[0]} has a value both in [parameters] and in [species]. Leave one out")
+        for name in (name for name in given if name in names):  # a parameter that changes starts from the value
+            table = file.get("species", dict, {}).get(name, {})
+            self._species[name] = _species(name, table | {"initial": parameters.pop(name)})
+        self.scope = Scope(parameters, names, time)
+        if reader := self._reader:
+            self.scope.imported = {name: partial(reader.level, name) for name in known.names if name not in names}
+            for name in (name for name in given if name in parameters):
+                reader.give(name, partial(self.scope.parameter, name))
+
+    def read(self, mesh: fd.MeshGeometry) -> None:
+        """Evaluate the tables."""
+        scope, tables = self.scope, {name: self._species.get(name) or _species(name, {}) for name in self._names}
+        brought = self._reader.symbols.fields if self._reader else []
+        self.signed = [name for name, table in tables.items() if table.get("signed", bool, False)]
+        self._give_fixed(mesh)
+        self.initial = {s: scope.field(t, "initial") for s, t in tables.items() if "initial" in t or s not in brought}
+        self.imported = imported = self._import(mesh)
+        self.initial = {name: (self.initial | imported.initial)[name] for name in tables}
+        self.signed = list(dict.fromkeys([*self.signed, *imported.signed]))
+        self.reactions = [*imported.network.reactions, *map(self._reaction, self._reactions)]
+
+        self.diffusivity, shared = {}, False
+        for name, table in tables.items():
+            if "diffusivity" not in table and name in imported.immobile:
+                self.diffusivity[name] = 0.0
+            elif "diffusivity" not in table and name in brought and "diffusivity" in self._sbml:
+                self.diffusivity[name], shared = scope.law(self._sbml, "diffusivity", name), True
+            else:
+                self.diffusivity[name] = scope.law(table, "diffusivity", name)
+            if name in imported.signed and not table.get("signed", bool, True):
+                raise ValueError(f"{name} is a parameter of the SBML file, so it is always signed")
+        if "diffusivity" in self._sbml and not shared:
+            self._warn("diffusivity in [sbml] has no effect, as no species of that file lacks one")
+        for name in self._reader.idle if self._reader and tables else ():
+            self._warn(f"the value given to {name} has no effect, as nothing in the SBML file uses it")
+        for name in (name for name in tables if name not in brought and self._reader):
+            if not any(name in reaction.species for reaction in self.reactions):
+                self._warn_if_misnamed(name)
+        if not tables:  # a stepper needs a field, even if only rules change
+            self.initial, self.diffusivity = dict(imported.fixed), dict.fromkeys(imported.fixed, 0.0)
+            self.signed = list(imported.fixed)
+        if not self.initial:
+            raise ValueError("it has no species. Add a table [species.NAME] for each")
+
+    def require_changing(self, name: str, place: str) -> None:
+        """Refuse a species that the SBML file holds fixed, or sets by a rule."""
+        if name in self._foreign:
+            raise ValueError(f"{place} cannot change {name}, as the SBML file holds it fixed or sets it by a rule")
+
+    def hint(self, parameter: str) -> str:
+        """Return what may have been meant by a parameter that nothing uses."""
+        known = self._reader.symbols.locals if self._reader else []
+        if local := [name for name in known if name.endswith(f".{parameter}")]:
+            return f". For the local parameter of a reaction, write {local[0]}"
+        close = suggestion(parameter, self.scope.imported.keys() - {parameter})
+        return close and f".{close}"
+
+    def _give_fixed(self, mesh: fd.MeshGeometry) -> None:
+        def value(name: str) -> Any:
+            return _whole(name, self.scope.field(self._species[name], "initial"), mesh)
+
+        for name in (name for name in self._foreign if name in self._species):
+            table = self._species[name]
+            if self._reader and "initial" in table:
+                self._reader.give(name, partial(value, name))
+            if "diffusivity" in table and self.scope.law(table, "diffusivity", name) != 0.0:
+                self._warn(f"diffusivity in {table.name} has no effect, as the SBML file prescribes {name}")
+            if "signed" in table:
+                self._warn(f"signed in {table.name} has no effect, as the SBML file prescribes {name}")
+
+    def _import(self, mesh: fd.MeshGeometry) -> SBMLModel:
+        if not self._reader:
+            return SBMLModel(ReactionNetwork(), {}, {}, 1.0)
+        events = self._reader.symbols.model.getNumEvents()
+        return self._reader.read(self.signed, {s: _whole(s, c, mesh) if events else c for s, c in self.initial.items()})
+
+    def _warn_if_misnamed(self, name: str) -> None:
+        for other in self.scope.imported.keys() | self.imported.initial.keys():
+            if other.lower() == name.lower():
+                self._warn(f"[species.{name}] adds a species that no reaction has, and leaves the SBML file's {other}")
+
+    def _reaction(self, table: Table) -> Reaction:
+        if "rate" not in table and "kf" not in table:
+            raise ValueError(f"{table.name} needs the key 'kf', for mass action, or 'rate'")
+        constants = {key: self.scope.field(table, key) for key in ("kf", "kr") if key in table}
+        rate = self.scope.law(table, "rate") if "rate" in table else None
+        reaction = Reaction(table.get("equation", str), rate=rate, **constants)
+        for name in (*reaction.reactants, *reaction.products):
+            self.require_changing(name, table.name)
+        return reaction
+
+
+def _species(name: str, content: Any) -> Table:
+    return Table(f"[species.{name}]", content, "diffusivity initial signed")
+
+
+def _whole(name: str, value: Any, mesh: fd.MeshGeometry) -> Any:
+    """Join values by region into one expression."""
+    return by_region(f"value of {name}", value, Space(mesh), signed=True) if isinstance(value, Mapping) else value
+
+
+def _flat(parameters: dict[str, Any]) -> dict[str, Any]:
+    """TOML reads ``reaction.name = 1`` as a table."""
+    flat: dict[str, Any] = {}
+    for name, entry in parameters.items():
+        flat |= (
+            {f"{name}.{key}": value for key, value in entry.items()}
+            if entry and isinstance(entry, dict)
+            else {name: entry}
+        )
+    return flat
