@@ -7,7 +7,7 @@ import firedrake as fd
 import libsbml
 import pytest
 from support import WORLD, everywhere, finished, levels, network, whole
-from test_sbml import document
+from test_sbml import add, document
 
 from fe_rdsplit import Dirichlet, Flux, Problem, Robin, StrangStepper, read_model, simulate
 from fe_rdsplit.io.model.expression import Parsed, parse
@@ -221,6 +221,15 @@ def test_entries_override_an_sbml_file(folder, entries, total):
 def test_entries_without_effect_get_a_warning(folder, entries, message):
     with pytest.warns(UserWarning, match=message):
         fed(folder, entries, local=True)
+
+
+def test_the_start_of_a_changing_parameter_reaches_initial_assignments(folder):
+    sbml = document()
+    add(sbml.getModel().createRateRule, "1", variable="k")
+    add(sbml.getModel().createInitialAssignment, "2 * k", symbol="C")
+    libsbml.writeSBMLToFile(sbml, str(folder / "k.xml"))
+    model = load(folder, f'{SMALL}sbml = {{ file = "k.xml", diffusivity = 1 }}\nparameters.k = 3')
+    assert model.stepper.totals() == pytest.approx({"A": 1, "B": 2, "C": 6, "k": 3})
 
 
 def test_a_fixed_species_cannot_react(folder):

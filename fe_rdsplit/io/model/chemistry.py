@@ -67,7 +67,8 @@ class Chemistry:
         scope, tables = self.scope, {name: self._species.get(name) or _species(name, {}) for name in self._names}
         brought = self._reader.symbols.fields if self._reader else []
         self.signed = [name for name, table in tables.items() if table.get("signed", bool, False)]
-        self._give_fixed(mesh)
+        if self._reader:
+            self._override(self._reader, mesh)
         self.initial = {s: scope.field(t, "initial") for s, t in tables.items() if "initial" in t or s not in brought}
         self.imported = imported = self._import(mesh)
         self.initial = {name: (self.initial | imported.initial)[name] for name in tables}
@@ -110,14 +111,19 @@ class Chemistry:
         close = suggestion(parameter, self.scope.imported.keys() - {parameter})
         return close and f".{close}"
 
-    def _give_fixed(self, mesh: fd.MeshGeometry) -> None:
+    def _override(self, reader: Reader, mesh: fd.MeshGeometry) -> None:
+        """Give the SBML file the values of all that no reaction may change."""
+        known = reader.symbols
+
         def value(name: str) -> Any:
             return _whole(name, self.scope.field(self._species[name], "initial"), mesh)
 
-        for name in (name for name in self._foreign if name in self._species):
-            table = self._species[name]
-            if self._reader and "initial" in table:
-                self._reader.give(name, partial(value, name))
+        for name, table in self._species.items():
+            fixed = name in self._foreign
+            if "initial" in table and (fixed or (name in known.fields and name not in known.reacting)):
+                reader.give(name, partial(value, name))
+            if not fixed:
+                continue
             if "diffusivity" in table and self.scope.law(table, "diffusivity", name) != 0.0:
                 self._warn(f"diffusivity in {table.name} has no effect, as the SBML file prescribes {name}")
             if "signed" in table:

@@ -104,7 +104,7 @@ class Scope:
     def law(self, table: Table, key: str, diffusing: str | None = None) -> Any:
         """Return a coefficient that may hold species too. The diffusivity of a species may be a matrix."""
         # c stands for the diffusing species, unless it is taken.
-        alias = diffusing and "c" not in {*self._parameters, *self._species, *self.imported}
+        alias = diffusing and "c" not in {*self._parameters, *self._species}
 
         def lookup(name: str) -> Parsed:
             if name in _RESERVED and name in self._known and name in self._species and diffusing in (None, name):

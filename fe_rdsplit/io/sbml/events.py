@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 from ufl import classes
 
 from ...discrete.pointwise import Pointwise
-from ...errors import StepError
 from ...support.expressions import Symbol, nodes, symbols
 from .mathml import divide, truth
 from .meaning import Meaning, inside
@@ -139,10 +138,9 @@ def action(meaning: Meaning, firings: list[Firing]) -> Callable[[Any], None]:
         new = Pointwise(problem.space, problem.time, problem.species, changed)(values, stepper.t)
         for name, row in new.items():
             index = problem.species.index(name)
-            try:
-                problem.space.require(f"value that {label} gives {name}", row, signed=problem.signed[index])
-            except ValueError as error:
-                raise StepError(f"At t = {stepper.t:.6g}: {error}") from None
+            # No StepError, as that would leave a checkpoint which is past the event.
+            what = f"value that {label} gives {name} at t = {stepper.t:.6g}"
+            problem.space.require(what, row, signed=problem.signed[index])
             values[index] = row
         stepper.concentrations.write(values)
 

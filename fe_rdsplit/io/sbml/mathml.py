@@ -80,6 +80,10 @@ def _or(a: Any, b: Any) -> Any:
     return (1.0 if a else b) if isinstance(a, float) else ufl.Or(a, b)
 
 
+def _implies(a: Any, b: Any) -> Any:
+    return _or(_not(a), b)
+
+
 def _factorial(value: Any) -> Any:
     """Stirling's series for ``(value + 15)!``, which is exact to 1e-13 there."""
     n = value + 15
@@ -108,7 +112,7 @@ _LOGIC: dict[str, Callable] = {
     "and": lambda *x: _fold(_and, x, 1.0),
     "or": lambda *x: _fold(_or, x, 0.0),
     "xor": lambda *x: _fold(lambda a, b: _and(_or(a, b), _not(_and(a, b))), x, 0.0),
-    "implies": lambda a, b: _or(_not(a), b),
+    "implies": _implies,
 }
 _FUNCTIONS: dict[str, Callable] = {
     **{f: _either(getattr(np, f), getattr(ufl, f)) for f in ("exp", "sin", "cos", "tan", "sinh", "cosh", "tanh")},

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +21,7 @@ from ...support.expressions import nodes, symbols
 from ..files import PathLike, read_bytes
 from . import document, events
 from .mathml import divide, plain
-from .meaning import Meaning, Start, Symbols, inside
+from .meaning import Start, Symbols, inside
 from .polynomial import mass_action
 
 
@@ -114,14 +114,7 @@ class Reader:
             self._document = document.load(data)
             self.symbols = Symbols(self._document.getModel())
         self.idle: list[str] = []  # the fixed species that were given a value which nothing uses
-
-    @cached_property
-    def _start(self) -> Start:
-        return Start(self.symbols, self._time)
-
-    @cached_property
-    def _running(self) -> Meaning:
-        return self._start.at(self._time)
+        self._forget()
 
     @contextmanager
     def _naming_the_file(self) -> Iterator[None]:
@@ -134,9 +127,17 @@ class Reader:
         """Replace a value of the file. The callable is called only if something uses it."""
         if name in self.symbols.assigned:
             raise ValueError(f"{name} cannot be given a value, as an assignment rule of '{self._path}' sets it.")
-        if name not in (known := [*self.symbols.parameters, *self.symbols.species, *self.symbols.locals]):
+        if name not in (
+            known := [*self.symbols.parameters, *self.symbols.species, *self.symbols.fields, *self.symbols.locals]
+        ):
             raise ValueError(f"'{self._path}' has no {name!r}.{suggestion(name, known)}")
         self.symbols.given[name] = value
+        self._forget()
+
+    def _forget(self) -> None:
+        """Evaluate anew, as a value or the start may have changed."""
+        self._start = Start(self.symbols, self._time)
+        self._running = self._start.at(self._time)
 
     def level(self, name: str) -> Any:
         """Return the concentration of a species, or the value of a parameter, as the model runs."""
@@ -144,6 +145,7 @@ class Reader:
 
     def read(self, signed: Collection[str] = (), initial: Mapping[str, Any] | None = None) -> SBMLModel:
         """Return the model, in which the fields start from ``initial`` where that has them."""
+        self._forget()
         with self._naming_the_file():
             return self._read(signed, initial or {})
 
@@ -174,7 +176,7 @@ class Reader:
                 reactions += _steps({}, {name: 1}, divide(running.math(rule), running.per_level(name)), signed)
         actions = tuple((time, events.action(running, firings)) for time, firings in timetable.items())
         derived = {name: running.level(name) for name in known.assigned}
-        self.idle = [name for name in known.given if name in known.species and name not in known.taken]
+        self.idle = [s for s in known.species if s in known.given and s not in known.taken and s not in initial]
         fixed = {s: running.level(s) for s in known.species if s not in initial and s not in known.assigned}
         mobile = {*known.reacting, *(name for name in known.driven if name in known.species)}
         return SBMLModel(
