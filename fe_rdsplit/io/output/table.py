@@ -2,7 +2,6 @@
 
 import csv
 import io
-import re
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from typing import Any
@@ -10,45 +9,37 @@ from typing import Any
 import numpy as np
 
 from ..files import decode
+from ..sheet import DELIMITERS, only_mark, rows, to_number
 from .snapshot import Array
 
-_DECIMAL_COMMA = re.compile(r"[-+]?[\d.]*,\d+([eE][-+]?\d+)?")
-_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 
-
-def format_rows(rows: Iterable[Sequence[Any]]) -> bytes:
+def format_rows(lines: Iterable[Sequence[Any]]) -> bytes:
     """Return lines of the file."""
     stream = io.StringIO()
-    csv.writer(stream, lineterminator="\n").writerows(rows)
+    csv.writer(stream, lineterminator="\n").writerows(lines)
     return stream.getvalue().encode()
 
 
 def parse_columns(data: bytes) -> dict[str, Array]:
     """Return the columns by name, in order of time, or none if there is no header. What is no number is NaN."""
     text = decode(data)
-    for delimiter in ",;\t|":
+    for delimiter in DELIMITERS:
         with suppress(csv.Error, StopIteration):
-            lines = ([cell.strip() for cell in row] for row in csv.reader(io.StringIO(text), delimiter=delimiter))
-            header, rows = next(row for row in lines if "t" in row and len(row) > 1), list(lines)
+            lines = (row for _, row in rows(text, delimiter))
+            header, body = next(row for row in lines if "t" in row and len(row) > 1), list(lines)
             break
     else:
         return {}
-    if rows and not text.endswith("\n") and len(rows[-1]) < len(header):
-        rows.pop()  # it was cut short
-    commas = [cell for row in rows for cell in row if _DECIMAL_COMMA.fullmatch(cell)]
-    points = any(re.fullmatch(r"[-+]?\d+\.\d+([eE][-+]?\d+)?", cell) for row in rows for cell in row)
-    comma = bool(commas) and not (points and all(map(_THOUSANDS.fullmatch, commas)))
-    table = np.full((len(rows), len(header)), np.nan)
-    for numbers, row in zip(table, rows, strict=True):
+    if body and not text.endswith("\n") and len(body[-1]) < len(header):
+        body.pop()  # it was cut short
+    marks = {only_mark(cell) for row in body for cell in row}
+    commas = "," in marks or ("." not in marks and any("," in cell for row in body for cell in row))
+    table = np.full((len(body), len(header)), np.nan)
+    for numbers, row in zip(table, body, strict=True):
         for index, cell in enumerate(row[: len(header)]):
+            number = to_number(cell, "," if commas and "," in cell else ".")
             with suppress(ValueError):
-                numbers[index] = _number(cell, comma)
+                numbers[index] = float(cell) if number is None else number  # as for inf
     t = table[:, header.index("t")]
     table = table[np.argsort(t, kind="stable")[: np.count_nonzero(~np.isnan(t))]]
     return {name: table[:, header.index(name)] for name in header if name}
-
-
-def _number(cell: str, decimal_comma: bool) -> float:
-    if decimal_comma and "," in cell:
-        cell = cell.replace(".", "").replace(",", ".")
-    return float(re.sub(r"[,'\s]", "", cell).replace("\N{MINUS SIGN}", "-"))
