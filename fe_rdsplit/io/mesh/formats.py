@@ -9,6 +9,7 @@ import numpy as np
 from ..files import decode, read_bytes
 from . import abaqus, databases, dolfin, gmsh, plain, ply, vtk, xdmf
 from .raw import MeshError, RawMesh, weld
+from .times import time_first
 
 # A format's name, its extensions, its reader, and how its files begin if that gives them away.
 _FORMATS: list[tuple[str, str, Callable[[Path, bytes], RawMesh], str | None]] = [
@@ -41,8 +42,11 @@ _FOREIGN = {
 }
 
 
-def read_raw(path: Path) -> RawMesh:
-    """Read the points, elements and data of a file, on this rank. Any fault is a ValueError that names the file."""
+def read_raw(path: Path, *, fields: bool = False, time: float | None = None) -> RawMesh:
+    """Read the points, elements and data of a file, on this rank. Any fault is a ValueError that names the file.
+
+    With ``fields``, the point data matter, and are those of ``time`` or else of the last time.
+    """
     data = read_bytes(path, "mesh")
     name, read = next(
         ((n, r) for n, ends, r, _ in _FORMATS if path.name.lower().endswith(tuple(ends.split()))), ("", None)
@@ -51,7 +55,9 @@ def read_raw(path: Path) -> RawMesh:
         if read is None:
             endings = ", ".join(ends.split()[0] for _, ends, _, _ in _FORMATS)
             raise MeshError(f"its extension must be one of {endings}. {_CONVERT}")
-        return _connected(read(path, data))
+        if fields and name == "Gmsh":
+            return _connected(gmsh.read_gmsh(path, data, fields, time))
+        return _connected(read(path, time_first(name, data, time) if fields else data))
     except FileNotFoundError as error:
         cause = f"it needs the file '{error.filename}', which is missing. Keep the two together"
     except MeshError as error:

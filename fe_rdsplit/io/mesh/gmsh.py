@@ -11,13 +11,14 @@ import numpy as np
 from ..files import decode, marked_encoding
 from .raw import NO_TAG, Block, MeshError, RawMesh
 from .text import as_file, text_of
+from .views import node_data
 
 _START = re.compile(rb"^[ \t]*\$(\w+)[ \t\r]*\n", re.MULTILINE)
 _NAME = re.compile(r'^\s*(\d)\s+-?(\d+)\s+"(.*)"\s*$', re.MULTILINE)
 
 
-def read_gmsh(path: Path, data: bytes) -> RawMesh:
-    """Read the content of a file of version 2 or 4, ASCII or binary."""
+def read_gmsh(path: Path, data: bytes, fields: bool = False, time: float | None = None) -> RawMesh:
+    """Read the content of a file of version 2 or 4, ASCII or binary, and its ``fields`` at a ``time`` if asked."""
     if marked_encoding(data):
         data = decode(data).encode()
     elif not re.search(rb"\$MeshFormat\s+\S+\s+1", data):
@@ -58,7 +59,8 @@ def read_gmsh(path: Path, data: bytes) -> RawMesh:
     names = _NAME.findall(text_of(sections.get("PhysicalNames", b"")))
     links = [_checked(link, mesh.points) for link in mesh.gmsh_periodic or []]
     notes = _losses(mesh, groups, bool(names), any((block.tags != NO_TAG).any() for block in blocks))
-    return RawMesh(mesh.points, blocks, [(int(d), int(tag), name) for d, tag, name in names], links, notes=notes)
+    views = node_data(data, sections["Nodes"], header, time) if fields else {}
+    return RawMesh(mesh.points, blocks, [(int(d), int(tag), name) for d, tag, name in names], links, views, notes)
 
 
 def _sections(data: bytes) -> dict[str, bytes]:
