@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from .boundary import Dirichlet, Flux, Robin
     from .chemistry.symbols import ceiling, concentration, floor
     from .errors import StepError
+    from .io.data import read_field, read_series
     from .io.mesh import read_mesh
     from .io.model import read_model
     from .io.sbml import read_sbml
@@ -35,9 +36,11 @@ _HOMES = {
     "concentration": "chemistry.symbols",
     "floor": "chemistry.symbols",
     "name_tags": "tags",
+    "read_field": "io.data",
     "read_mesh": "io.mesh",
     "read_model": "io.model",
     "read_sbml": "io.sbml",
+    "read_series": "io.data",
     "simulate": "simulation",
 }
 __all__ = [
@@ -55,9 +58,11 @@ __all__ = [
     "concentration",
     "floor",
     "name_tags",
+    "read_field",
     "read_mesh",
     "read_model",
     "read_sbml",
+    "read_series",
     "simulate",
 ]
 

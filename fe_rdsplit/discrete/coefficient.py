@@ -26,6 +26,11 @@ _CURES = {  # for a symbol, by the start of the label
     "concentration": "Use stepper.concentrations[name], which has the present values.",
     "flux": "For an outflow in proportion to the species itself, use Robin.",
 }
+_AS_FIELD = (
+    "For values on a grid, give read_field(array, mesh, extent=[x_min, x_max, ...]), or in a model file "
+    '{ file = "values.npy", extent = [...] }. For values at the nodes, give a Function with them in its dat.data. '
+    "For values in time, see read_series."
+)
 
 
 class Coefficient:
@@ -88,7 +93,8 @@ class Coefficient:
         shape, dimension = self.expression.ufl_shape, space.mesh.geometric_dimension
         if shape and not (tensor and shape == (dimension, dimension)):
             allowed = f"a scalar or a {dimension} x {dimension} tensor" if tensor else "a scalar"
-            raise ValueError(f"The {label} must be {allowed}, but has the shape {shape}.")
+            cure = f" {_AS_FIELD}" * isinstance(value, list | tuple | np.ndarray)
+            raise ValueError(f"The {label} must be {allowed}, but has the shape {shape}.{cure}")
         domains = extract_domains(self.expression)
         if any(domain is not space.mesh for domain in domains):
             raise ValueError(f"The {label} belongs to another mesh. Interpolate it onto this one first.")
@@ -200,10 +206,17 @@ def to_ufl(label: str, value: Any) -> Expr:
     if is_number(value) and math.isfinite(value):
         return ufl.as_ufl(float(value))
     if isinstance(value, list | tuple | np.ndarray) and not is_number(value):
+        if _is_grid(value):
+            raise ValueError(f"The {label} is a bare array, which does not say where its values lie. {_AS_FIELD}")
         rows = [to_ufl(label, row) for row in value]
         if len({row.ufl_shape for row in rows}) == 1:
             return ufl.as_tensor(rows)
     raise ValueError(f"The {label} must be a finite number, a UFL expression or a Function, not {value!r}.")
+
+
+def _is_grid(value: Any) -> bool:
+    """Whether a list or an array is too long to be a vector or a tensor."""
+    return len(value) > 3 or (isinstance(value, np.ndarray) and value.size > 9)
 
 
 def by_region(

@@ -10,9 +10,12 @@ from typing import Any
 import ufl
 
 from ..discrete.coefficient import is_number
+from ..discrete.series import Reading, Series
 from ..problem import Problem
+from ..support.expressions import nodes
 from ..support.parallel import global_max
 from .enclosure import Span, Term, parse
+from .rows import ReadingTerm, first_row
 from .sampling import first_jump
 
 _PATIENCE = 1000  # spans. Bounds that are still undecided then may never be, as those of t - t > 0
@@ -26,6 +29,8 @@ class Switches:
     def __init__(self, problem: Problem) -> None:
         self._time, self._start, self._comm = problem.time, problem.start, problem.space.comm
         timed, terms = [c for c in problem.coefficients if c.timed], dict[int, Term]()
+        readings = [n for c in timed for n in nodes(c.expression) if isinstance(n, Reading) and n.clock is self._time]
+        terms |= {id(reading): ReadingTerm(reading, self._time, terms) for reading in readings}
         read = partial(parse, time=self._time, terms=terms)
         self._roots = list(dict.fromkeys(read(c.expression) for c in timed if not c.of_time))
         # In exp(-x**2 - t**2), the pulse is no part of the expression.
@@ -34,7 +39,8 @@ class Switches:
         users = [term for term in terms.values() if not term.fixed]
         self._fixed = {part: None for term in users for part in term.parts if part.fixed}
         callables = {id(c.of_time): c.of_time for c in timed if c.of_time}
-        self._sampled = [partial(_call, function) for function in callables.values()]
+        self._tabled: list[Any] = [*callables.values(), *{reading.series: None for reading in readings}]
+        self._sampled = [partial(_call, f) for f in callables.values() if not isinstance(f, Series)]
         self._sampled += [partial(self._evaluate, e) for root in self._roots for e in _without_rules(root, set())]
 
     def next(self, t: float, end: float, horizon: float | None = None) -> float | None:
@@ -45,7 +51,7 @@ class Switches:
         """
         grain = 1e-19 * (end - t)  # matters near zero, where floats are dense
         start = t + 8 * max(math.ulp(t), grain)
-        if not (self._roots or self._sampled) or start >= end:
+        if not (self._roots or self._tabled) or start >= end:
             return None
         for term in self._fixed:
             term.read()
@@ -55,6 +61,8 @@ class Switches:
             first = min(first, _roundest(_first_switch(root, start, stop + 2 * math.ulp(stop), grain), end))
         for function in self._sampled:
             first = min(first, _roundest(first_jump(function, start, min(first, end), grain), end))
+        for tabled in self._tabled:
+            first = min(first, first_row(tabled, start, max(start, min(first - 2 * math.ulp(end), end)), grain))
         life = (min(self._start, t), max(end, horizon or end))
         span, visited = (start, max(start, min(first, end) - 8 * math.ulp(min(first, end)))), set[Term]()
         for root in self._roots:

@@ -1,0 +1,117 @@
+"""A value in time that is given by a table."""
+
+import warnings
+from collections.abc import Callable
+from contextvars import ContextVar
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from ufl.classes import Expr
+
+from ..support.parallel import Array
+
+_HIDDEN = 1e-3  # the share of a step's change that the rows inside it may hide
+_calls: ContextVar[list[tuple["Series", float]] | None] = ContextVar("calls", default=None)
+
+
+class Series:
+    """Straight lines between ``values`` at rising ``times``, as `read_series` returns them.
+
+    Call it with a number for a number, or with the time Constant for UFL that follows that Constant.
+    A time that stands twice is a jump, at which the later value holds. The end values hold outside the times,
+    and the first call there gives the ``warning``, if there is one.
+    """
+
+    def __init__(self, times: Array, values: Array, warning: str | None = None) -> None:
+        self.times, self.values, self._warning = times, values, warning
+        self._readings: dict[Any, Expr] = {}
+        rises = np.diff(values)
+        moving = np.flatnonzero(rises)
+        turns = np.flatnonzero(np.diff(np.sign(rises[moving])))
+        jumps = moving[np.diff(times)[moving] == 0]
+        self._landmarks = np.unique(times[np.concatenate([jumps, moving[turns] + 1, moving[turns + 1]])])
+
+    def __call__(self, t: Any) -> Any:
+        if isinstance(t, Expr):
+            if not isinstance(t, fd.Constant) or t.ufl_shape:
+                raise ValueError("A series takes a number or the time Constant itself. For units, see time_scale.")
+            if t not in self._readings:  # the second term shows all who look that it depends on time
+                self._readings[t] = Reading(self, t) + fd.Constant(0.0) * t
+            return self._readings[t]
+        if np.ndim(t):
+            return np.vectorize(self, otypes=[float])(t)
+        if (calls := _calls.get()) is not None:
+            calls.append((self, t))
+        elif self._warning:
+            first, last = self.times[0], self.times[-1]
+            if max(first - t, t - last) > 1e-9 * (last - first):
+                warning, self._warning = self._warning, None
+                warnings.warn(warning, stacklevel=2)
+        return self._at(t)
+
+    def _at(self, t: float) -> float:
+        row = int(self.times.searchsorted(t, "right"))
+        if row in (0, len(self.times)):
+            return float(self.values[-1 if row else 0])
+        share = (t - self.times[row - 1]) / (self.times[row] - self.times[row - 1])
+        return float(self.values[row - 1] + share * (self.values[row] - self.values[row - 1]))
+
+    def _between(self, start: float, end: float) -> slice:
+        return slice(self.times.searchsorted(start, "right"), self.times.searchsorted(end, "right"))
+
+    def bounds(self, span: tuple[float, float]) -> tuple[float, float]:
+        """Return the least and the greatest value in a span of time."""
+        values = np.append(self.values[self._between(*span)], [self._at(t) for t in span])
+        return float(values.min()), float(values.max())
+
+    def landing(self, start: float, end: float) -> float:
+        """Return the first row in ``(start, end]`` that a step must not pass, or infinity.
+
+        That is a jump, a peak or a dip, or else a corner that a cubic through the step would hide.
+        """
+        ahead = self._landmarks[self._landmarks.searchsorted(start, "right") :]
+        found = float(ahead[0]) if len(ahead) and ahead[0] <= end else np.inf
+        while True:
+            end = float(np.nextafter(min(found, end), -np.inf))
+            times, values = self.times[(rows := self._between(start, end))], self.values[rows]
+            if not len(times):
+                return found
+            shares, nodes = (times - start) / (end - start), np.linspace(0, 1, 4)
+            seen = np.array([self._at(min(start + share * (end - start), end)) for share in nodes])
+            hidden = abs(values - np.polyval(np.polyfit(nodes, seen, 3), shares)).max()
+            if hidden <= _HIDDEN * np.ptp(seen) + 1e-12 * abs(seen).max():
+                return found
+            found = float(times[abs(values - seen[0] - shares * (seen[-1] - seen[0])).argmax()])
+
+
+class Reading(fd.Constant):
+    """A Constant that has the value of a ``series`` at the time that a ``clock`` shows, whenever it is read."""
+
+    def __init__(self, series: Series, clock: fd.Constant) -> None:
+        self.series, self.clock = series, clock
+        super().__init__(0.0)
+
+    @property
+    def dat(self) -> Any:
+        if (value := self.series(float(self.clock))) != self._held.data_ro[0]:
+            self._held.data = value
+        return self._held
+
+    @dat.setter
+    def dat(self, held: Any) -> None:
+        self._held = held
+
+    def __repr__(self) -> str:
+        return f"Reading({self.count()})"
+
+
+def consulted(function: Callable[[float], Any], t: float) -> list[tuple[Series, float]]:
+    """Return each series that a function calls for the time ``t``, with the time that it asks for."""
+    calls: list[tuple[Series, float]] = []
+    token = _calls.set(calls)
+    try:
+        function(t)
+    finally:
+        _calls.reset(token)
+    return calls
