@@ -166,7 +166,7 @@ def _flat(parameters: dict[str, Any]) -> dict[str, Any]:
     for name, entry in parameters.items():
         flat |= (
             {f"{name}.{key}": value for key, value in entry.items()}
-            if entry and isinstance(entry, dict)
+            if entry and isinstance(entry, dict) and not isinstance(entry.get("file"), str)
             else {name: entry}
         )
     return flat

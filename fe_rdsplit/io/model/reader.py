@@ -16,6 +16,7 @@ from ...support.checks import optional_positive
 from ...support.parallel import on_root
 from ..files import PathLike, decode, read_bytes
 from .chemistry import Chemistry
+from .measured import Measured
 from .scope import Scope
 from .shapes import build_mesh
 from .table import Table, load
@@ -84,6 +85,7 @@ def _build(text: str, folder: Path, comm: MPI.Comm, warn: Callable[[str], None])
     scope.time.assign(start)
     mesh = build_mesh(file.get("mesh", dict), folder, scope, comm)
     scope.add_mesh(mesh)
+    scope.measured = Measured(folder, mesh, scope)
     chemistry.read(mesh)
 
     network = ReactionNetwork(chemistry.reactions, **scope.numbers(solver, balance_tolerance="balance_tolerance"))

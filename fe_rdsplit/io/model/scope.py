@@ -24,11 +24,14 @@ class Scope:
     ----------
     imported
         A callable for the value of each further name, which an SBML file brings.
+    measured
+        What reads the entries that name a file, once there is a mesh.
     """
 
     def __init__(self, parameters: dict[str, Any], species: Collection[str], time: fd.Constant) -> None:
         self._parameters, self._species, self.time = parameters, species, time
         self.imported: dict[str, Callable[[], Any]] = {}
+        self.measured: Any = None
         self._known = {"pi": Parsed(math.pi), "t": Parsed(self.time)}
         self._pending: list[str] = []
         for name in parameters:
@@ -70,8 +73,13 @@ class Scope:
         hint = f" For the species {odd}, write [{odd}]" if odd else suggestion(name, known)
         raise ValueError(f"{name!r} is unknown.{hint}")
 
-    @staticmethod
-    def _scalar(label: str, entry: Any, lookup: Any) -> Parsed:
+    def _scalar(self, label: str, entry: Any, lookup: Any) -> Parsed:
+        if isinstance(entry, dict) and "file" in entry:
+            if not self.measured:
+                raise ValueError(f"{label} comes from a file, so it cannot serve as a number")
+            return Parsed(self.measured.read(label, entry))
+        if isinstance(entry, list) and len(entry) > 3:
+            raise ValueError(f'{label} is a bare list. Save it, and give {{ file = "values.npy", extent = [...] }}')
         if not isinstance(entry, str):
             return Parsed(number(label, entry))
         try:
@@ -99,7 +107,7 @@ class Scope:
         def evaluate(label: str, entry: Any) -> Any:
             return _without_species(label, self._scalar(label, entry, self._lookup).value)
 
-        return _by_region(table, key, evaluate)
+        return _by_region(table, key, evaluate, self.measured)
 
     def law(self, table: Table, key: str, diffusing: str | None = None) -> Any:
         """Return a coefficient that may hold species too. The diffusivity of a species may be a matrix."""
@@ -117,16 +125,16 @@ class Scope:
                 return [[scalar(item).value for item in row] for row in entry]
             return scalar(entry).value
 
-        return _by_region(table, key, evaluate)
+        return _by_region(table, key, evaluate, self.measured)
 
 
-def _by_region(table: Table, key: str, evaluate: Callable[[str, Any], Any]) -> Any:
+def _by_region(table: Table, key: str, evaluate: Callable[[str, Any], Any], measured: Any) -> Any:
     label, entry = f"{key} in {table.name}", table.get(key)
     if entry == {}:
         raise ValueError(f"{label} names no region")
     return (
         {tag: evaluate(label, part) for tag, part in entry.items()}
-        if isinstance(entry, dict)
+        if isinstance(entry, dict) and not (measured and measured.is_file(entry))
         else evaluate(label, entry)
     )
 
