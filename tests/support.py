@@ -1,5 +1,6 @@
 """Meshes, references and small drivers that the tests share."""
 
+import math
 import os
 import subprocess
 import sys
@@ -14,7 +15,7 @@ import pytest
 from mpi4py import MPI
 from scipy.integrate import solve_ivp
 
-from fe_rdsplit import Problem, Reaction, ReactionNetwork, StrangStepper, read_mesh
+from fe_rdsplit import Flux, Problem, Reaction, ReactionNetwork, StrangStepper, read_mesh
 from fe_rdsplit.io.output.gather import Gatherer
 from fe_rdsplit.support.parallel import on_root
 
@@ -90,17 +91,22 @@ def levels(stepper):
     return np.array(list(stepper.totals().values()))
 
 
+def production(net, c):
+    """The mass-action terms, for concentrations by name."""
+    change = {name: 0.0 * value for name, value in c.items()}
+    for r in net.reactions:
+        net_rate = float(r.kf) * math.prod(c[s] ** n for s, n in r.reactants.items())
+        net_rate -= (r.kr or 0) * math.prod(c[s] ** n for s, n in r.products.items())
+        for s in change:
+            change[s] += (r.products.get(s, 0) - r.reactants.get(s, 0)) * net_rate
+    return np.array(list(change.values()))
+
+
 def kinetics(net, initial, end):
     """Integrate the rate equations with SciPy."""
 
     def rate(t, values):
-        c, change = dict(zip(initial, values, strict=True)), dict.fromkeys(initial, 0.0)
-        for r in net.reactions:
-            net_rate = r.kf * np.prod([c[s] ** n for s, n in r.reactants.items()])
-            net_rate -= (r.kr or 0) * np.prod([c[s] ** n for s, n in r.products.items()])
-            for s in change:
-                change[s] += (r.products.get(s, 0) - r.reactants.get(s, 0)) * net_rate
-        return list(change.values())
+        return production(net, dict(zip(initial, values, strict=True)))
 
     start = np.array(list(initial.values()), dtype=float)
     return solve_ivp(rate, (0, end), start, "LSODA", rtol=1e-11, atol=1e-20).y[:, -1]
@@ -109,6 +115,44 @@ def kinetics(net, initial, end):
 def whole(stepper):
     """All nodal values, in an order that does not depend on the ranks."""
     return stepper.problem.space.comm.bcast(Gatherer(stepper.problem.space).gather(stepper.state.values))
+
+
+def relative_error(values, exact):
+    """The largest error of any species, as a share of that species' size."""
+    return (abs(values - exact).max(axis=1) / abs(exact).max(axis=1)).max()
+
+
+def buffered(comm=WORLD, inflow=2e4):
+    """Calcium flows through a wall into a fast buffer, on a graded line."""
+    mesh = fd.UnitIntervalMesh(80, comm=comm)
+    nodes = mesh.coordinates.dat.data
+    nodes[:] = np.r_[0, np.geomspace(1e-3, 2, 80)][np.rint(80 * nodes).astype(int)]
+    diffusivity, initial = {"Ca": 220, "B": 20, "CaB": 20}, {"Ca": 0.05, "B": 800, "CaB": 200}
+    return Problem(mesh, network(("Ca + B <=> CaB", 400, 80)), diffusivity, initial, bcs=[Flux("Ca", inflow, on=1)])
+
+
+def method_of_lines(problem, end):
+    """Integrate a serial problem on a line, with constant coefficients, by finite volumes and SciPy. As `whole`."""
+    x, names, gatherer = problem.space.points[:, 0], problem.species, Gatherer(problem.space)
+    along = np.argsort(x)
+    widths, c = np.diff(x[along]), problem.initial[:, along]
+    volumes, inflow, free = np.convolve(widths, [0.5, 0.5]), 0 * c, 1 + 0 * c
+    D = np.array([[problem.diffusivity[name].coefficient.number()] for name in names])
+    for bc in problem.bcs:
+        where = names.index(bc.species), {1: [0], 2: [-1]}.get(bc.on, [0, -1])
+        if isinstance(bc, Flux):
+            inflow[where] = bc.value
+        else:
+            c[where], free[where] = bc.value, 0
+
+    def rate(t, flat):
+        c = flat.reshape(-1, len(names)).T
+        net = np.diff(np.pad(D * np.diff(c) / widths, [(0, 0), (1, 1)])) + inflow
+        return (free * (net / volumes + production(problem.network, dict(zip(names, c, strict=True))))).T.ravel()
+
+    band = {"lband": len(names), "uband": len(names)}
+    result = solve_ivp(rate, (0, end), c.T.ravel(), "LSODA", rtol=1e-9, atol=1e-12, **band).y[:, -1]
+    return gatherer.gather(result.reshape(-1, len(names)).T[:, np.argsort(along)])
 
 
 def l2_error(function, exact):

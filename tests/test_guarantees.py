@@ -34,9 +34,9 @@ def random_balanced_network(rng, shape):
 
 
 @everywhere
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(16))
 def test_random_networks_meshes_and_steps(seed):
-    rng = np.random.default_rng(seed)
+    rng, coupling = np.random.default_rng(seed), "coupled" if seed >= 12 else "split"
     mesh = read_mesh(gmsh_file(TWO_PIECES, 0.25)) if seed % 2 else unstructured(2, 0.08)
     x, net = fd.SpatialCoordinate(mesh), random_balanced_network(rng, seed % 3)
     initial = {
@@ -49,7 +49,7 @@ def test_random_networks_meshes_and_steps(seed):
     D = 10 ** rng.uniform(-4, 0, 3)
     skewed = fd.Constant(D[2] * (np.ones((len(x), len(x))) + 0.01 * np.eye(len(x))))
     problem = Problem(mesh, net, {"A": D[0], "B": lambda b: fd.Constant(D[1]) * b, "C": skewed, "D": 0}, initial)
-    stepper, space = StrangStepper(problem, 1), problem.space
+    stepper, space = StrangStepper(problem, 1, coupling=coupling), problem.space
     laws = np.array([[law.get(name, 0) for name in "ABCD"] for law in problem.conservation_laws])
     pieces = space.mass[:, None] * np.c_[space.points[:, 0] < 1.5, space.points[:, 0] > 1.5]
 
@@ -122,7 +122,7 @@ def in_units(time=1.0, length=1.0, amount=1.0, comm=MPI.COMM_WORLD, **options):
             Flux("B", amount * length / time, on="pore"),
         ],
     )
-    return whole(finished(StrangStepper(problem, 0.05 * time, **options), 0.15 * time)) / amount
+    return whole(finished(StrangStepper(problem, 0.05 * time, coupling="split", **options), 0.15 * time)) / amount
 
 
 @everywhere
@@ -143,9 +143,9 @@ def test_ranks_do_not_matter(options):
 
 
 @pytest.mark.parallel([2, 3])
-@pytest.mark.parametrize("scheme", ["paper", "robust"])
+@pytest.mark.parametrize(("scheme", "coupling"), [("paper", "split"), ("robust", "split"), ("robust", "coupled")])
 @pytest.mark.parametrize("dt", [0.1, 1e6])
-def test_a_rank_may_own_no_node(scheme, dt):
+def test_a_rank_may_own_no_node(scheme, coupling, dt):
     def solve(comm):
         mesh = fd.UnitIntervalMesh(1, comm=comm)
         (x,) = fd.SpatialCoordinate(mesh)
@@ -154,7 +154,7 @@ def test_a_rank_may_own_no_node(scheme, dt):
         problem = Problem(
             mesh, net, {"U": lambda u: u, "V": 0.1, "W": 1}, {"U": 1 + x, "V": 2 - x, "W": 1 + x}, bcs=bcs
         )
-        stepper = finished(StrangStepper(problem, dt, scheme=scheme), 2 * dt)
+        stepper = finished(StrangStepper(problem, dt, scheme=scheme, coupling=coupling), 2 * dt)
         return problem.space.size, [*whole(stepper).flat, stepper.free_energy()]
 
     size, values = solve(MPI.COMM_WORLD)

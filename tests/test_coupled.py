@@ -1,0 +1,193 @@
+"""The coupled step: its order, its guarantees, and its solver."""
+
+import math
+
+import firedrake as fd
+import numpy as np
+import pytest
+from firedrake import cos, exp, pi
+from mpi4py import MPI
+from support import (
+    ROOT,
+    buffered,
+    diffusing,
+    everywhere,
+    finished,
+    interval,
+    levels,
+    method_of_lines,
+    mixed,
+    network,
+    order,
+    project_mesh,
+    relative_error,
+    whole,
+)
+
+from fe_rdsplit import Dirichlet, Flux, Problem, Robin, StepError, StrangStepper, read_mesh
+from fe_rdsplit.support import native
+
+
+def coupled(problem, dt=None, **options):
+    return StrangStepper(problem, dt, coupling="coupled", **options)
+
+
+@pytest.mark.parametrize("kind", ["closed", "zero", "dirichlet", "flux", "robin"])
+@pytest.mark.parametrize("nonlinear", [False, True])
+def test_the_order_is_two_or_more_at_every_boundary(kind, nonlinear):
+    mesh, t = interval(200), fd.Constant(0)
+    (x,) = fd.SpatialCoordinate(mesh)
+    bcs = {
+        "closed": [],
+        "zero": [Dirichlet("c", 0, on=2)],
+        "dirichlet": [Dirichlet("c", 1 + t**2, on=2)],
+        "flux": [Flux("c", t**2, on=2)],
+        "robin": [Robin("c", 1 + t, 1 + t**2, on=2)],
+    }[kind]
+    initial = 1 - x**2 if kind == "zero" else 1 + (1 + cos(pi * x)) / 20
+    D = (lambda c: (1 + c) / 4) if nonlinear else 0.5
+    problem = Problem(mesh, network(("0 -> c", 1), ("2 c -> 0", 0.5)), {"c": D}, {"c": initial}, bcs=bcs, time=t)
+    results = [whole(finished(coupled(problem, 0.5 / n), 0.5)) for n in (16, 32, 64, 128)]
+    assert 1.9 < order([4, 2, 1], abs(np.diff(results, axis=0)).max(axis=(1, 2))) < 3.3
+
+
+@everywhere
+def test_a_buffered_influx_agrees_with_scipy():
+    problem = buffered()
+    stepper = finished(coupled(problem, tolerance=1e-5), 0.01)
+    assert relative_error(whole(stepper), method_of_lines(buffered(MPI.COMM_SELF), 0.01)) < 1e-5
+    assert stepper.extremes()["Ca"][1] == pytest.approx(4.017, abs=1e-3)
+    assert stepper.crossed()[problem.bcs[0]] == pytest.approx(200, rel=1e-13)
+
+
+def test_a_sharp_front_at_long_steps():
+    (x,) = fd.SpatialCoordinate(interval(40))
+    initial = {"A": fd.conditional(x < 0.41, 2, 0), "B": fd.conditional(x > 0.41, 1, 0), "C": 0}
+    problem = Problem(interval(40), network(("A + B -> C", 1e6)), {"A": 1, "B": 0.5, "C": 0.1}, initial)
+    assert relative_error(whole(finished(coupled(problem, 0.05 / 8), 0.05)), method_of_lines(problem, 0.05)) < 1e-3
+
+
+def in_the_cell(time=1.0, length=1.0, amount=1.0, comm=MPI.COMM_WORLD, tolerance=1e-2, **options):
+    """An open problem on tetrahedra, large enough for multigrid, in the given units."""
+    mesh = read_mesh(ROOT / "meshes" / "cell.msh", scale=length, comm=comm)
+    x, D = fd.SpatialCoordinate(mesh)[0] / fd.Constant(length), length**2 / time
+    problem = Problem(
+        mesh,
+        network(("Ca + B <=> CaB", 1e3 / time / amount, 1e3 / time)),
+        {"Ca": 5 * D, "B": D, "CaB": 0},
+        {"Ca": fd.Constant(amount) * (1 + exp(-(x**2))), "B": amount, "CaB": amount},
+        bcs=[Dirichlet("Ca", 2 * amount, on="pore"), Robin("B", 0.1 * length / time, on="membrane")],
+    )
+    stepper = StrangStepper(problem, 0.01 * time, tolerance=tolerance, coupling="coupled", **options)
+    before = stepper.invariants()
+    stepper.run(time)
+    for law, crossed in zip(("Ca + CaB", "B + CaB"), stepper.crossed().values(), strict=True):
+        assert stepper.invariants()[law] - crossed == pytest.approx(before[law], rel=1e-13)
+    return whole(stepper) / amount
+
+
+@everywhere
+def test_multigrid_ranks_and_units_add_little_to_the_error():
+    expected = in_the_cell(comm=MPI.COMM_SELF, coupled_parameters={"pc_type": "lu"})
+    result = in_the_cell()
+    assert 0 < relative_error(result, expected) < 1e-2 * 1e-2
+    assert in_the_cell(time=1e-15, length=1e20, amount=1e-15) == pytest.approx(result, abs=1e-8)
+
+
+def test_processors_without_wide_permutations_give_the_same(monkeypatch):
+    expected, load = in_the_cell(), native.compile_and_load
+
+    def portable(code, *arguments, cppargs, **options):
+        return load(code, *arguments, cppargs=cppargs + ("-DNO_WINDOWS",) * ("WINDOW" in code), **options)
+
+    monkeypatch.setattr(native, "compile_and_load", portable)
+    assert in_the_cell() == pytest.approx(expected, abs=1e-10)
+
+
+def test_iterations_do_not_grow_on_a_finer_or_a_stretched_mesh():
+    def cycles(cells, thinnest=None):
+        mesh = fd.UnitSquareMesh(cells, cells)
+        if thinnest:
+            nodes = mesh.coordinates.dat.data
+            nodes[:, 0] = np.r_[0, np.geomspace(thinnest, 1, cells)][np.rint(cells * nodes[:, 0]).astype(int)]
+        x, y = fd.SpatialCoordinate(mesh)
+        stepper = finished(diffusing(mesh, 1, 2 + cos(pi * x) * cos(pi * y), 0.005, coupling="coupled"), 0.02)
+        assert stepper.extremes()["c"][1] == pytest.approx(2 + math.exp(-0.04 * math.pi**2), abs=0.03)
+        return stepper.statistics.multigrid_cycles
+
+    assert max(cycles(128), cycles(64, 1e-8)) < 2 * cycles(40)
+
+
+@everywhere
+@pytest.mark.parametrize("dt", [1e-3, 1e9])
+def test_a_steady_state_stays(dt):
+    mesh = project_mesh("channel")
+    bcs = [Dirichlet("A", 1, on="inlet"), Robin("B", 2, on="outlet")]
+    stepper = coupled(Problem(mesh, network(("2 A <=> B", 50, 1)), {"A": 1, "B": 0.1}, {"A": 0, "B": 0}, bcs=bcs), dt)
+    stepper.solve_steady()
+    before = whole(stepper)
+    assert relative_error(whole(finished(stepper, 3 * dt)), before) < 1e-9
+
+
+@everywhere
+def test_the_energy_is_kept_from_rising_on_a_flat_cell():
+    points = [[0, 0], [1, 0], [0.5, 0.02], [0.5, -0.02]]
+    mesh = fd.Mesh(fd.mesh.plex_from_cell_list(2, [[0, 1, 2], [0, 3, 1]], points, MPI.COMM_WORLD))
+    stepper = diffusing(mesh, 1, 1e-4 + fd.SpatialCoordinate(mesh)[0] ** 4, 1e-9, coupling="coupled")
+    energy, mass = stepper.free_energy(), levels(stepper)
+    stepper.advance()
+    assert stepper.repairs()["c"]["blended"] > 0
+    assert stepper.free_energy() <= energy + 1e-15
+    assert levels(stepper) == pytest.approx(mass, rel=1e-14)
+
+
+def test_constants_that_nearly_balance_are_used_as_given():
+    net = network(("A <=> B", 1, 1), ("B <=> C", 1, 1), ("C <=> A", 1.0015, 1))
+    stepper = finished(mixed(net, {"A": 3, "B": 0, "C": 0}, 5, coupling="coupled"), 50)
+    rates = np.array([[-2, 1, 1.0015], [1, -2, 1], [1, 1, 1]])
+    assert levels(stepper) == pytest.approx(np.linalg.solve(rates, [0, 0, 3]), rel=1e-8)
+
+
+@everywhere
+def test_a_repair_does_not_hide_an_outflow_that_takes_too_much():
+    stepper = diffusing(interval(12), 10, 1, 0.4, [Flux("c", -1, on=1)], coupling="coupled")
+    with pytest.raises(StepError, match=r"takes out more than there is at x = \(0\)"):
+        stepper.run(2)
+    assert (stepper.t, *levels(stepper)) == pytest.approx([0.8, 0.2])
+
+
+@pytest.mark.parametrize("dimension", [1, 2])
+def test_a_front_keeps_its_speed_and_its_far_field_stays_empty(dimension):
+    """SciPy's RK45 puts this Fisher-KPP front at 116.8."""
+    mesh = fd.IntervalMesh(800, 200) if dimension == 1 else fd.RectangleMesh(800, 3, 200, 1)
+    x = fd.SpatialCoordinate(mesh)[0]
+    D, initial = fd.conditional(x < 5, 1e9, 1), fd.conditional(x < 5.1, 1, 0)
+    stepper = coupled(Problem(mesh, network(("U -> 2 U", 1), ("2 U -> U", 1)), {"U": D}, {"U": initial}), 2)
+    assert levels(finished(stepper, 60)) == pytest.approx(116.8, abs=1)
+    assert stepper.extremes()["U"][0] < 1e-30
+
+
+def test_an_absent_autocatalyst_stays_absent():
+    mesh = project_mesh("plate")
+    net = network(("U + V -> 2 V", 50), ("0 -> U", 1))
+    initial = {"U": 1 + cos(9 * fd.SpatialCoordinate(mesh)[0]), "V": 0}
+    assert finished(coupled(Problem(mesh, net, {"U": 1, "V": 1}, initial), 0.5), 2).extremes()["V"] == (0, 0)
+
+
+def test_rates_beyond_doubles_are_split_with_a_warning():
+    net = network(("A <=> B", 1e30, 1e30), ("B -> 0", 1))
+    with pytest.warns(UserWarning, match="too fast for a coupled step"):
+        stepper = finished(mixed(net, {"A": 1, "B": 1}, 0.02, coupling="coupled"), 1)
+    assert levels(stepper) == pytest.approx([math.exp(-0.5)] * 2, rel=1e-3)
+
+
+def test_the_coupled_solver_has_options_of_its_own():
+    problem = buffered()
+    untouched = finished(StrangStepper(problem, tolerance=1e-2, solver_parameters={"snes_max_it": 0}), 1e-3)
+    assert untouched.statistics.coupled_steps == untouched.statistics.steps
+    with pytest.warns(UserWarning, match="did not use these coupled_parameters: snes_max_itt"):
+        coupled(problem, 1, coupled_parameters={"snes_max_itt": 1})
+    with pytest.raises(ValueError, match="does not accept the coupled_parameters"):
+        coupled(problem, 1, coupled_parameters={"ksp_type": "none such"})
+    with pytest.raises(ValueError, match="paper's scheme always splits"):
+        coupled(problem, 1, scheme="paper")
