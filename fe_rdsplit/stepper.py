@@ -156,7 +156,7 @@ class StrangStepper:
 
     @cached_property
     def _reaction(self) -> ReactionStage:
-        stage = ReactionStage(self.problem, self.scheme, self.statistics, tolerance=self._tolerance)
+        stage = ReactionStage(self.problem, self.scheme, self.statistics, tolerance=self._tolerance, rates=self._rates)
         stage.prepare(self.t)
         return stage
 
@@ -207,6 +207,8 @@ class StrangStepper:
         _REACHED[self.problem.time] = self.t
         self.statistics.steps += 1
         self.statistics.coupled_steps += self.memory.coupled
+        if self.memory.coupled:
+            self._methods.coupled.accepted(self._state, self.t)
         for action in self._stops.between(t, self.t):
             self.memory.wait = 0
             if action:
@@ -238,6 +240,7 @@ class StrangStepper:
             )
         finally:
             self.problem.time.assign(self.t)
+        self._methods.coupled.accepted(self._state, self.t)
         self._last_step, self.memory.wait = None, 0
 
     def run(
@@ -321,7 +324,7 @@ class StrangStepper:
     def _check_finite(self, state: State, t: float) -> None:
         space = self.problem.space
         for row in np.flatnonzero(~np.isfinite(diagnostics.totals(space, state.values))):
-            place = space.place(~(state.values[row] < 1e-9 * np.finfo(float).max / max(space.volume, 1)))
+            place = space.place(~(abs(state.values[row]) < 1e-9 * np.finfo(float).max / max(space.volume, 1)))
             raise StepError(f"{self.problem.species[row]} overflowed at {place} in the step from t = {t:.6g}.")
 
     def free_energy(self) -> float:

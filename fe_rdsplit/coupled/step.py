@@ -58,6 +58,7 @@ class CoupledStep:
         # Coefficients are read from inside the step, so that a switch at either end belongs to the right side.
         times = [_inside(t, dt, share) if frozen is None else frozen for share in (0, *(stage[0] for stage in STAGES))]
         system.impose(state, times[0])
+        self._rates.resize(state.values, state.peak)
         old, energies = state.values, self._energies(times[0])
         with np.errstate(all="ignore"):
             inflows, estimate, growth = self._integrate(old, times[1:], dt, allowance)
@@ -84,6 +85,11 @@ class CoupledStep:
             )
 
         return Trial(state, size, np.maximum(change, unrest * size), np.maximum(error, repaired), locate, growth)
+
+    def accepted(self, state: State, t: float) -> None:
+        """Warn of a rate law that is stopped at zero in a state that stands."""
+        if production := self._system.production:
+            production.accepted(state, t)
 
     def time_scale(self, state: State, t: float) -> float:
         """Return the time in which the fastest species relaxes on average, or 1 if none does."""

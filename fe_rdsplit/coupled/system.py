@@ -46,8 +46,8 @@ class System:
         self._fixed = {row: walls.fixed for row, walls in self.walls.items() if walls.fixed is not None}
         self.couplings = Couplings(problem, self._fixed)
         self.layout = layout = self.couplings.layout
-        self._production = Production(problem, rates) if problem.network.channels else None
-        pattern = Pattern(range(len(problem.species)), self._production.entries if self._production else ())
+        self.production = Production(problem, rates) if problem.network.channels else None
+        pattern = Pattern(range(len(problem.species)), self.production.entries if self.production else ())
         dimension = problem.mesh.topological_dimension
         self.multigrid = Multigrid(layout, [pattern], self.couplings.stencils, dimension, direct)
         self.couplings.finish()
@@ -58,7 +58,7 @@ class System:
         self._block = block = self.multigrid.fine.blocks[0]
         self._pattern = pattern
         self._held = {row: np.flatnonzero(fixed) for row, fixed in self._fixed.items()}
-        if production := self._production:
+        if production := self.production:
             self._c, self._f = (v.ctypes.data + 8 * layout.start[production.rows] for v in (self.c, self.f))
             self._jacobian = np.array(addresses(*(block[pattern.index[entry]] for entry in production.entries)))
 
@@ -86,7 +86,7 @@ class System:
         self.f.fill(0)
         if jacobian:
             self._block.fill(0)
-        if production := self._production:
+        if production := self.production:
             production.evaluate(self._t, self._c, self._f, self._jacobian if jacobian else None)
             for row in production.rows:
                 layout.part(self.f, row)[:] *= self._weights

@@ -71,7 +71,7 @@ class Judge:
         methods, memory, size = self._methods, self._methods.memory, probe.size
         memory.calmest = _largest_share(probe.change, size)
         # What grows from nothing will soon dwarf the error that it has now.
-        growth = np.minimum(size / np.maximum(size - probe.change, 1e-290), 1e3) ** 8
+        growth = np.minimum(size / np.maximum(size - probe.change, 1e-3 * size + 1e-290), 1e3) ** 8
         size = self._leniency * np.maximum(size, np.minimum(_SCARCE * size.max(), growth * size))
         errors = _shares(probe.error, size)
         if self._forced:
