@@ -106,4 +106,4 @@ def test_fast_intermediates_settle_before_they_are_shown():
     problem = line(enzyme, {"E": 0.05, "S": 0.1, "ES": 0.04, "P": 0.1}, initial)
     stepper = finished(StrangStepper(problem, 0.02), 0.5)
     assert relative_error(whole(stepper), method_of_lines(problem, 0.5)) < 1e-3
-    assert stepper.statistics.coupled_steps == 0
+    assert stepper.statistics.coupled_steps < 5

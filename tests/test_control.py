@@ -24,14 +24,14 @@ both = pytest.mark.parametrize("coupling", ["split", "coupled"])
 
 
 @both
-@pytest.mark.parametrize("end", [300, 3e4])
+@pytest.mark.parametrize("end", [600, 3e4])
 def test_a_turing_pattern_grows_from_a_seed(coupling, end):
     """SciPy's BDF gives the range 0.6549 to 1.3676 on these nodes."""
     mesh = fd.IntervalMesh(40, 10)
     net = network(("0 -> U", 0.1), ("U -> 0", 1), ("2 U + V -> 3 U", 1), ("0 -> V", 0.9))
     initial = {"U": 1 + 1e-6 * fd.cos(np.pi * fd.SpatialCoordinate(mesh)[0] / 5), "V": 0.9}
     stepper = StrangStepper(Problem(mesh, net, {"U": 1, "V": 10}, initial), tolerance=1e-3, coupling=coupling)
-    while stepper.t < 200:
+    while stepper.t < 600:
         stepper.advance(end)
     assert stepper.extremes()["U"] == pytest.approx((0.6549, 1.3676), abs=0.04 if coupling == "split" else 1e-3)
 

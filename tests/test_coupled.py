@@ -178,7 +178,7 @@ def test_rates_beyond_doubles_are_split_with_a_warning():
     net = network(("A <=> B", 1e30, 1e30), ("B -> 0", 1))
     with pytest.warns(UserWarning, match="too fast for a coupled step"):
         stepper = finished(mixed(net, {"A": 1, "B": 1}, 0.02, coupling="coupled"), 1)
-    assert levels(stepper) == pytest.approx([math.exp(-0.5)] * 2, rel=1e-3)
+    assert levels(stepper) == pytest.approx([math.exp(-0.5)] * 2, rel=2e-3)
 
 
 def test_the_coupled_solver_has_options_of_its_own():

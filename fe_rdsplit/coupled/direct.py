@@ -30,10 +30,10 @@ class Direct:
             self._diagonals += [(block[e], ends[0, e]) for (i, j), e in pattern.index.items() if i == j]
         self._edges = []
         for start, stencil in zip(layout.start, level.stencils, strict=True):
-            here, there, weights = stencil.triplets()
+            here, there, weights = stencil.ends()
             rows.append(own[start + here])
             columns.append(number[start + there])
-            self._edges.append((here, weights))
+            self._edges.append(weights)
 
         self._matrix = PETSc.Mat().createAIJ([(layout.size, None)] * 2, comm=layout.comm)
         self._matrix.setPreallocationCOO(*(np.concatenate(ends).astype(PETSc.IntType) for ends in (rows, columns)))
@@ -55,9 +55,9 @@ class Direct:
         diagonal, edges = np.ones(layout.size), []
         for values, slots in self._diagonals:
             diagonal[slots] = values == 0  # where there is no unknown
-        for row, (stencil, (here, weights)) in enumerate(zip(level.stencils, self._edges, strict=True)):
+        for row, (stencil, weights) in enumerate(zip(level.stencils, self._edges, strict=True)):
             layout.part(diagonal, row)[:] += level.factors[row] * stencil.diagonal
-            edges.append(-level.factors[row] * weights * (stencil.diagonal[here] != 0))
+            edges.append(-level.factors[row] * weights())
         self._matrix.setValuesCOO(np.concatenate([diagonal, *(block.ravel() for block in level.blocks), *edges]))
         if self._ready:
             self._pc.setUp()

@@ -5,7 +5,6 @@ is built once, and bringing it up to date costs less than a cycle.
 """
 
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 
@@ -54,11 +53,8 @@ class Multigrid:
             level.link(coarse, parent)
             level, unknowns = coarse, _unknowns(layout)
             self._levels.append(level)
+        self._direct = Direct(level)
         self._last, self.exact = level, len(self._levels) == 1
-
-    @cached_property
-    def _direct(self) -> Direct:
-        return Direct(self._levels[-1])
 
     def prepare(self, step: float) -> None:
         """Take new blocks, which hold the mass divided by ``step``."""

@@ -1,5 +1,6 @@
 """A diffusion matrix on one level of the hierarchy, as weights on edges, and the matrix that it gives the next."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -128,11 +129,11 @@ class Stencil:
         self._coarse = Stencil(layout, self.row, edges, layout.with_ghosts(mass > 0) > 0, mass)
         return self._coarse
 
-    def triplets(self) -> tuple[NDArray, NDArray, Array]:
-        """Return the slots at both ends of every stored edge, and the array that holds their weights."""
-        slices = np.repeat(np.arange(len(self._start) - 1), np.diff(self._start))
-        here = SLICE * slices[:, None] + np.arange(SLICE)
-        return here.ravel(), np.repeat(self._window, SLICE) + self._column, self._weight
+    def ends(self) -> tuple[NDArray, NDArray, Callable[[], Array]]:
+        """Return the slots at both ends of each edge, and a function for the weights of those that reach an unknown."""
+        slot, (rows, columns, _), place = self.layout.slot[self.row], self.edges, self._place
+        free = self._free[rows]
+        return slot[rows], slot[columns], lambda: self._weight[place] * free
 
     def freeze(self) -> None:
         """Let go of all that only another `fill` would need."""

@@ -46,8 +46,8 @@ def attempt(split: Split, space: Space, state: State, t: float, dt: float, allow
     fine = split(split(state, t, dt / 2), t + dt / 2, dt / 2)
     difference = (fine.values - coarse.values) / 3
     low, high = extremes(space, fine.values)
-    # A steady profile does not change, but splitting still errs on it. So its height counts as a change too.
-    change = np.maximum(sizes(space, fine.values - state.values), 0.1 * (high - low))
+    # A steady profile does not change, but splitting still errs on it. So a share of its height counts as a change too.
+    change = np.maximum(sizes(space, fine.values - state.values), 0.01 * (high - low))
     size, error = np.maximum(high, -low), sizes(space, difference)
     return Trial(fine, size, change, error, lambda row: place_of_largest(space, difference[row]))
 

@@ -15,7 +15,7 @@ from ..errors import StepError
 from ..problem import Problem
 from .control import Accuracy, AdaptiveSteps, Trend
 
-MAX_STEPS = 2000
+MAX_STEPS = 1000
 _PATH = Accuracy(2e-2)  # enough to end in the right basin
 
 
@@ -37,7 +37,7 @@ def find_steady(
         change = sizes(space, state.values - step.before) / (scale + 1e-290)
         statistics.substeps += 1
         # A longer step may still show a slow process, until rounding in the flows would swamp it.
-        exhausted = step.dt >= min(1e9 * settled, coupled.stiffest / 2)
+        exhausted = step.dt >= min(1e30 * settled, coupled.stiffest / 2)
         if change.max() <= max(1e-14 * step.dt * coupled.turnover(), tolerance * exhausted):
             return _booked(problem, start, state)
         settled, dt = elapsed if change.max() > tolerance else settled, min(step.next_dt or dt, coupled.stiffest)
