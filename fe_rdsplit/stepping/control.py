@@ -19,6 +19,7 @@ Attempt = Callable[[State, float, float, Allowance], Trial]
 _SHORTEST = 1e-13  # as a share of the time
 _CRAWL = 1000  # steps to the next landing, beyond which a limit that rounding sets is a failure
 
+LEEWAY = 8.0  # the most by which an error may pass the tolerance if it fades before the next landing
 SOLVE = 5e-3  # the share of a step's error that its solvers may add
 
 
@@ -71,10 +72,10 @@ class Accuracy:
     absolute: float = 0.0
     least: Array | float = 0.0  # size
 
-    def allowed(self, scale: Array, change: Array) -> Array:
+    def allowed(self, scale: Array, change: Array, leeway: Array | float = 1.0) -> Array:
         scale = np.maximum(scale, self.least)
         beside_change = np.maximum(self.relative ** (1 / 3) * change, 1e-9 * scale)
-        return self.absolute + np.minimum(self.relative * scale, beside_change) + 1e-290
+        return self.absolute + np.minimum(self.relative * leeway * scale, beside_change) + 1e-290
 
 
 @dataclass
@@ -98,15 +99,25 @@ class AdaptiveSteps:
         self, attempt: Attempt, accuracy: Accuracy, state: State, t: float, wanted: float, until: float | None
     ) -> Step:
         dt, end = shorten(t, wanted, until)
-        size, failures, trend = sizes(self._problem.space, state.values), 0, self._trend
+        size, failures, peak = sizes(self._problem.space, state.values), 0, state.peak.max()
 
-        def allowed(new_size: Array, change: Array) -> Array:
+        def allowed(new_size: Array, change: Array, leeway: Array | float = 1.0) -> Array:
             scale = np.maximum(size, new_size)
-            return accuracy.allowed(np.maximum(scale, 1e-12 * max(scale.max(), state.peak.max())), change)
+            return accuracy.allowed(np.maximum(scale, 1e-12 * max(scale.max(), peak)), change, leeway)
+
+        def excess(trial: Trial, then: float) -> Array:
+            """Return each species' error over what it may be in a step that ends ``then``."""
+            leeway: Array | float = 1.0
+            if until is not None and trial.fading is not None:
+                shrinking = np.maximum(1 - trial.size / (size + 1e-290), 0) / dt
+                leeway = np.clip(1 + (trial.fading - 2 * shrinking) * max(until - then, 0) / 2, 1, LEEWAY)
+            # The edge of a front or a seed decides what follows, so its relative error counts, which is this.
+            edge = (dt * trial.growth) ** 3 / 12 / accuracy.relative
+            return np.maximum(trial.error / allowed(trial.size, trial.change, leeway), max(edge, 1e-9))
 
         for count in range(200):
             try:
-                trial = attempt(state, t, dt, lambda *measures: SOLVE * trend.used * allowed(*measures))
+                trial = attempt(state, t, dt, lambda *measures: SOLVE * self._trend.used * allowed(*measures))
             except TooStiffError as error:
                 if (until or t + dt) - t > _CRAWL * error.longest:
                     raise
@@ -114,39 +125,36 @@ class AdaptiveSteps:
             except StepError as error:
                 cause, factor, failures = str(error), 0.25, failures + 1
             else:
-                errors = trial.error / allowed(trial.size, trial.change)
-                # The edge of a front or a seed decides what follows, so its relative error counts, which is this.
-                errors = np.maximum(errors, (dt * trial.growth) ** 3 / 12 / accuracy.relative)
-                factor = min(max(0.9 / max(errors.max(), 1e-9) ** (1 / 3), 0.1), 1 if count else 50)
+                errors = excess(trial, t + dt)
+                factor = 0.9 / errors.max() ** (1 / 3)
                 if errors.max() <= 1 and (factor >= 1 or factor * dt >= _SHORTEST * abs(t)):
+                    trial.accept()
                     trial.after.peak = np.maximum(state.peak, trial.size)
-                    ideal, short = dt / max(errors.max(), 1e-9) ** (1 / 3), end is not None and dt < wanted
-                    if short and factor >= 1:  # a step that was cut short to land says nothing against the longer one
-                        factor = max(factor, wanted / dt)
-                    else:
-                        if trend.ideal and not count and factor < 5:
-                            factor *= min(max(ideal / trend.ideal, 0.5), 4) ** 0.5
-                        trend.ideal = ideal if factor < 20 else None
-                    trend.used, next_dt = float(np.clip(errors.max(), 1e-5, 1)), factor * dt
-                    return Step(
-                        state.values,
-                        trial.after,
-                        t + dt if end is None else end,
-                        dt,
-                        False,
-                        next_dt,
-                    )
+                    self._trend.used = float(np.clip(excess(trial, math.inf).max(), 1e-5, LEEWAY))
+                    ideal = dt / excess(trial, t + dt * (1 + min(factor, 4))).max() ** (1 / 3)
+                    next_dt = self._propose(dt, ideal, wanted if end is not None and dt < wanted else 0, count)
+                    return Step(state.values, trial.after, t + dt if end is None else end, dt, False, next_dt)
                 if count >= 3:  # growth from nothing has the same relative error at any step, so fix its scale
                     size = np.where(size == 0, trial.size, size)
                 worst = int(errors.argmax())
-                cause = (
-                    f"The error in {self._problem.species[worst]} at {trial.locate(worst)} stays above the tolerance."
-                )
+                cause = f"The error in {self._problem.species[worst]} at {trial.locate(worst)} stays too large."
+                # After a sudden start, the error falls far more slowly than the step's cube.
+                factor = min(max(factor, 0.1), 0.4 if count else 1)
             self._statistics.rejected_steps += 1
             dt, end = factor * dt, None
             if dt < _SHORTEST * abs(t) or failures == 25:
                 break
         raise StepError(f"The step collapsed to {dt:.3g} at t = {t:.9g}. {cause}")
+
+    def _propose(self, dt: float, ideal: float, wanted: float, rejections: int) -> float:
+        """Return the next step. ``wanted`` is the one that ``dt`` was cut short from in order to land, or zero."""
+        trend, factor = self._trend, min(0.9 * ideal / dt, 1 if rejections else 50)
+        if wanted and factor >= 1:
+            return max(factor * dt, wanted)
+        if trend.ideal and not rejections and factor < 5:
+            factor *= min(max(ideal / trend.ideal, 0.5), 4) ** 0.5
+        trend.ideal = float(ideal) if factor < 20 else None
+        return float(factor * dt)
 
 
 def keeps_pace(problem: Problem, step: Step, change: Array, tolerance: float, horizon: float) -> bool:
