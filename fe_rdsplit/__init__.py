@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from .support.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from .boundary import Dirichlet, Flux, Robin
+    from .boundary import Dirichlet, Flux, Outflow, PointSource, Robin
     from .chemistry.symbols import ceiling, concentration, floor
     from .errors import StepError
     from .io.data import read_field, read_series
@@ -25,6 +25,8 @@ _HOMES = {
     "Dirichlet": "boundary",
     "Flux": "boundary",
     "NoFreeEnergyError": "network",
+    "Outflow": "boundary",
+    "PointSource": "boundary",
     "Problem": "problem",
     "Progress": "progress",
     "Reaction": "network",
@@ -47,6 +49,8 @@ __all__ = [
     "Dirichlet",
     "Flux",
     "NoFreeEnergyError",
+    "Outflow",
+    "PointSource",
     "Problem",
     "Progress",
     "Reaction",

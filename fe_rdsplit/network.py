@@ -48,6 +48,9 @@ class Reaction:
         A law in place of ``kf`` and ``kr``: the net rate, of either sign, whichever arrow the equation has. It is
         a UFL expression of `concentration` symbols, space, time, Constants and Functions, or a dictionary of these
         by region.
+    on
+        The tag or tags of a surface on which it acts, with a rate per area. Its species may live on that surface or
+        on either side. Without this, it acts where all its species live.
 
     Attributes
     ----------
@@ -64,6 +67,7 @@ class Reaction:
     kr: Any = None
     _: KW_ONLY
     rate: Any = None
+    on: Any = None
     law: Law | None = field(init=False, repr=False, default=None)
     reactants: Side = field(init=False, repr=False)
     products: Side = field(init=False, repr=False)
@@ -109,12 +113,12 @@ class Reaction:
     def _channel(self) -> Channel:
         forward = [(f"rate constant kf of {self.equation!r}", 1.0 if self.law else self.kf)]
         backward = [(f"rate constant kr of {self.equation!r}", self.kr)] if self.reversible and not self.law else []
-        return Channel(self.equation, self.reactants, self.products, forward, backward, self.law)
+        return Channel(self.equation, self.reactants, self.products, forward, backward, self.law, self.on)
 
     @property
     def species(self) -> tuple[str, ...]:
         """The species in the equation, and then those that only enter the rate."""
-        return tuple(dict.fromkeys([*self.reactants, *self.products, *sorted(self.law.species if self.law else ())]))
+        return self._channel().species
 
 
 class ReactionNetwork:

@@ -1,6 +1,6 @@
 """A reaction-diffusion problem: mesh, network, coefficients, initial and boundary values, all checked."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import firedrake as fd
@@ -8,11 +8,13 @@ import numpy as np
 import ufl
 
 from . import tags
-from .boundary import BoundaryCondition, Dirichlet, Flux, Robin
-from .chemistry.channel import powers
+from .boundary import BoundaryCondition, Dirichlet, Flux, Outflow, PointSource, Robin
+from .chemistry.channel import Channel, powers
 from .chemistry.law import Law
 from .discrete.coefficient import Coefficient, by_region, is_function, is_number, to_ufl
 from .discrete.forms import Stiffness
+from .discrete.place import Place
+from .discrete.places import Places
 from .discrete.space import Space
 from .network import ReactionNetwork
 from .support.arguments import expect_concentration, expect_time
@@ -21,8 +23,8 @@ from .support.expressions import Symbol, symbols
 from .support.parallel import Array
 
 
-class Diffusivity(NamedTuple):
-    """A diffusivity, and for a nonlinear one the Functions that stand for species in it, by their rows."""
+class Dependent(NamedTuple):
+    """A diffusivity or a potential, and the Functions that stand for any species in it, by their rows."""
 
     coefficient: Coefficient
     concentrations: dict[int, fd.Function] | None
@@ -38,7 +40,9 @@ class NodalLaw(NamedTuple):
 
 
 class Problem:
-    """The system ``dc_i/dt = div(D_i grad c_i) + r_i(c)``, where ``r`` is what the reactions produce.
+    """The system ``dc_i/dt = div(D_i (grad c_i + c_i grad potential_i) - velocity_i c_i) + r_i(c)``.
+
+    ``r`` is what the reactions produce.
 
     Parameters
     ----------
@@ -54,12 +58,23 @@ class Problem:
         For each species: a number, a UFL expression, a Function, or a dictionary of these by region.
         Its keys are the species.
     bcs
-        `Dirichlet`, `Flux` and `Robin` conditions. Elsewhere nothing crosses the boundary.
+        `Dirichlet`, `Flux`, `Robin` and `Outflow` conditions, and each `PointSource`. Elsewhere nothing crosses.
     time
         The ``Constant`` that stands for time in your expressions, if any does. Its value now is the
         time of the initial values, and the stepper sets it from then on.
     signed
         The names of the species that may be negative, such as a voltage or a phase field.
+    inside, on
+        For species that do not fill the mesh: the tag or tags of their regions, or of their surface, inner or outer.
+    surface_factor
+        How many units of amount on a surface make one in a volume, as 602.214076 molecules make 1 µM µm³. Rates on
+        surfaces are in the former, and conserved sums in the latter.
+    velocity
+        For species that a flow carries: a vector, as UFL or a Function.
+    potential
+        For species that drift: their energy in units of kT. It may hold the `concentration` of any species.
+    symmetry
+        ``"axial"`` or ``"spherical"``, with ``x`` as the radius. Totals are then those of the 3D body.
 
     Raises
     ------
@@ -77,8 +92,14 @@ class Problem:
         bcs: Iterable[BoundaryCondition] | BoundaryCondition | None = (),
         time: fd.Constant | None = None,
         signed: Iterable[str] | str | None = (),
+        inside: Mapping[str, tags.Tags] | None = None,
+        on: Mapping[str, tags.Tags] | None = None,
+        surface_factor: float = 1.0,
+        velocity: Mapping[str, Any] | None = None,
+        potential: Mapping[str, Any] | None = None,
+        symmetry: str | None = None,
     ) -> None:
-        self.mesh, self.space = mesh, Space(mesh)
+        self.mesh, self.space = mesh, Space(mesh, symmetry)
         self.network = network if isinstance(network, ReactionNetwork) else ReactionNetwork(network or ())
         self.bcs = tuple(bcs) if isinstance(bcs, Iterable) else (bcs,) if bcs else ()
         self.time = fd.Constant(0.0) if time is None else time
@@ -87,14 +108,22 @@ class Problem:
         self.start = float(self.time)
         several = isinstance(signed, Iterable) and not isinstance(signed, str)
         signed = list[Any](signed if several else [signed] if signed else [])  # type: ignore[arg-type]
-        self._check_species(diffusivity, initial, signed)
+        by_species = {"inside": inside, "on": on, "velocity": velocity, "potential": potential}
+        self._check_species(diffusivity, initial, signed, {k: v for k, v in by_species.items() if v is not None})
         self.species = tuple(initial)
         self.signed = np.array([name in signed for name in initial])  # by row
-        self.initial = np.array([self.nodal(f"initial value of {s}", initial[s], signed=s in signed) for s in initial])
-        self.diffusivity = {name: self._diffusivity(name, diffusivity[name]) for name in self.species}
+        self.places = Places.resolve(self.space, self.species, inside or {}, on or {}, surface_factor)
+        self.initial = np.array([self.nodal("initial value", name, initial[name]) for name in initial])
+        self.diffusivity = {name: self._dependent("diffusivity", name, diffusivity[name]) for name in self.species}
+        self.potential = {name: self._dependent("potential", name, value) for name, value in (potential or {}).items()}
+        self.velocity = {
+            name: self._coefficient(f"velocity of {name}", value, self.place(name), signed=True, vector=True)
+            for name, value in (velocity or {}).items()
+        }
+        self.sites = [self.site(channel) for channel in self.network.channels]
         self.rates = [
-            [[self._coefficient(*rate) for rate in direction] for direction in (c.forward, c.backward)]
-            for c in self.network.channels
+            [[self._coefficient(*rate, site) for rate in direction] for direction in (c.forward, c.backward)]
+            for c, site in zip(self.network.channels, self.sites, strict=True)
         ]
         self.laws = self._laws(signed)
         for rate in (rate for channel in self.rates for direction in channel for rate in direction):
@@ -115,18 +144,45 @@ class Problem:
         rates = [rate for channel in self.rates for direction in channel for rate in direction]
         rates += dict.fromkeys(part for law in self.laws for part in law.inputs)
         walls = [value for values in self.boundary_values.values() for value in values]
-        return [*(diffusivity.coefficient for diffusivity in self.diffusivity.values()), *rates, *walls]
+        transport = [part.coefficient for part in (*self.diffusivity.values(), *self.potential.values())]
+        return [*transport, *self.velocity.values(), *rates, *walls]
 
-    def nodal(self, label: str, value: Any, *, signed: bool = False) -> Array:
-        """Evaluate a concentration at the nodes, and check it."""
+    @property
+    def inseparable(self) -> str | None:
+        """What it has that a split step cannot take, if anything."""
+        if not all(place.whole for place in (*self.places, *self.sites)):
+            return "compartments or reactions on surfaces"
+        return "a velocity" if self.velocity else "a potential" if self.potential else None
+
+    def place(self, name: str) -> Place:
+        """Return where a species lives."""
+        return self.places[self.species.index(name)]
+
+    def site(self, channel: Channel) -> Place:
+        """Return where a channel acts."""
+        return self.places.meeting(channel.species, channel.on, channel.equation)
+
+    def chemistry(self, chosen: Sequence[int] | None = None) -> tuple[list[Channel], list[str], list[NodalLaw]]:
+        """Return the ``chosen`` channels or all, their species, and their laws, which number them anew."""
+        position = {index: i for i, index in enumerate(range(len(self.sites)) if chosen is None else chosen)}
+        channels = [self.network.channels[index] for index in position]
+        present = {name for channel in channels for name in channel.species}
+        laws = [law._replace(channel=position[law.channel]) for law in self.laws if law.channel in position]
+        return channels, [name for name in self.network.species if chosen is None or name in present], laws
+
+    def nodal(self, what: str, name: str, value: Any) -> Array:
+        """Evaluate a species' concentration at the nodes, and check it. It is zero outside the species' place."""
+        label, signed = f"{what} of {name}", self.signed[self.species.index(name)]
         if is_function(value):
             raise ValueError(f"The {label} is a Python callable. Write it in UFL, with SpatialCoordinate.")
-        return self._coefficient(label, value, signed=signed).nodal(pointwise=True)
+        return self._coefficient(label, value, self.place(name), signed=signed).nodal(pointwise=True)
 
-    def _coefficient(self, label: str, value: Any, *, signed: bool = False) -> Coefficient:
+    def _coefficient(
+        self, label: str, value: Any, place: Place | None = None, *, signed: Any = False, **options: bool
+    ) -> Coefficient:
         if is_function(value):
             expect_time(label, value, self.species)
-        return Coefficient(label, value, self.space, self.time, signed=bool(signed))
+        return Coefficient(label, value, self.space, self.time, signed=bool(signed), place=place, **options)
 
     def _laws(self, signed: list[str]) -> list[NodalLaw]:
         """Bind the laws to the mesh. Mass action is one too if an order is fractional or a reactant is signed."""
@@ -136,23 +192,28 @@ class Problem:
                 if not constants or not (c.law or any(n % 1 or name in signed for name, n in side.items())):
                     continue
                 law = c.law or Law(f"rate of {c.equation!r}", powers(side))
-                keys = [tuple(value) if isinstance(value, Mapping) else value for value in law.inputs]
+                site = self.sites[index]
+                keys = [(type(v), tuple(v) if isinstance(v, Mapping) else v, site) for v in law.inputs]
                 for key, value in zip(keys, law.inputs, strict=True):
-                    if (type(key), key) not in parts:
-                        parts[type(key), key] = Coefficient(
-                            law.label, value, self.space, self.time, signed=True, checked=False
-                        )
-                laws.append(NodalLaw(index, way, law, [parts[type(key), key] for key in keys]))
+                    if key not in parts:
+                        parts[key] = self._coefficient(law.label, value, site, signed=True, checked=False)
+                laws.append(NodalLaw(index, way, law, [parts[key] for key in keys]))
         return laws
 
-    def _check_species(self, diffusivity: Mapping[str, Any], initial: Mapping[str, Any], signed: list[Any]) -> None:
+    def _check_species(
+        self, diffusivity: Mapping[str, Any], initial: Mapping[str, Any], signed: list[Any], more: Mapping[str, Any]
+    ) -> None:
         for label, given in (("initial", initial), ("diffusivity", diffusivity)):
             if not isinstance(given, Mapping) or not given or not all(isinstance(s, str) for s in given):
                 raise ValueError(f"{label} must be a dictionary with an entry for each species' name.")
         for bc in self.bcs:
             if not isinstance(bc, BoundaryCondition):
-                raise ValueError(f"bcs takes fe_rdsplit's Dirichlet, Flux and Robin, not {bc!r}.")
+                raise ValueError(f"bcs takes fe_rdsplit's Dirichlet, Flux, Robin, Outflow and PointSource, not {bc!r}.")
         mentions = [(s, "diffusivity") for s in diffusivity] + [(b.species, "bcs") for b in self.bcs]
+        for label, given in more.items():
+            if not isinstance(given, Mapping):
+                raise ValueError(f"{label} must be a dictionary with an entry for each species that has one.")
+            mentions += [(s, label) for s in given]
         mentions += [(s, repr(r.equation)) for r in self.network.reactions for s in r.species]
         if not all(isinstance(name, str) for name in signed):
             raise ValueError(f"signed must be a list of species' names, such as ['V'], not {signed!r}.")
@@ -162,17 +223,19 @@ class Problem:
             if name not in diffusivity:
                 raise ValueError(f"The species {name!r} has no diffusivity. Give 0 if it is immobile.")
 
-    def _diffusivity(self, name: str, value: Any) -> Diffusivity:
-        label, functions = f"diffusivity of {name}", {}
+    def _dependent(self, what: str, name: str, value: Any) -> Dependent:
+        label, place, functions, spreads = f"{what} of {name}", self.place(name), {}, what == "diffusivity"
 
         def field(species: str) -> fd.Function:
             _check_known(species, f"the {label}", self.species)
             if (row := self.species.index(species)) not in functions:
+                if self.space.anywhere(place.present & ~self.places[row].present):
+                    raise ValueError(f"The {label} depends on {species}, which lives only {self.places[row].label}.")
                 functions[row] = fd.Function(self.space.V, name=species)
             return functions[row]
 
         def on_mesh(part: Any) -> Any:
-            if is_function(part):
+            if is_function(part) and spreads:
                 expect_concentration(label, part, name, self.species)
                 part = _call(label, part, field(name))
             elif isinstance(part, list | tuple | np.ndarray) and not is_number(part):
@@ -181,34 +244,58 @@ class Problem:
             return ufl.replace(part, {Symbol(species): field(species) for species in found}) if found else part
 
         if isinstance(value, Mapping):
-            value = by_region(label, {tag: on_mesh(part) for tag, part in value.items()}, self.space, whole=True)
-        coefficient = Coefficient(label, on_mesh(value), self.space, self.time, tensor=True)
+            parts = {tag: on_mesh(part) for tag, part in value.items()}
+            value = by_region(label, parts, place, whole=spreads, signed=not spreads)
+        coefficient = self._coefficient(label, on_mesh(value), place, signed=not spreads, tensor=spreads)
+        for row, function in functions.items():
+            function.dat.data_wo[:] = self.initial[row]
         if not coefficient.uniform:
-            Stiffness(coefficient, functions).assemble(self.initial.__getitem__)
-        return Diffusivity(coefficient, functions or None)
+            _ = Stiffness(coefficient, functions).assemble() if spreads else coefficient.nodal(pointwise=True)
+        return Dependent(coefficient, functions or None)
 
     def _tags(self, bc: BoundaryCondition) -> Any:
-        whole = isinstance(bc.on, str) and bc.on == tags.EVERYWHERE
-        return tags.EVERYWHERE if whole else tags.resolve(self.mesh, "boundary", bc.on)
+        if isinstance(bc, PointSource):
+            return bc.on
+        if isinstance(bc, Dirichlet) and not isinstance(bc.on, str):  # its tags may overlap
+            return tags.resolve(self.mesh, "boundary", bc.on)
+        if (place := self.place(bc.species)).surface and not isinstance(bc, Dirichlet):
+            raise ValueError(
+                f"{bc.species} lives {place.label}, where it can take a Dirichlet value but no {type(bc).__name__}. "
+                "For a source or a loss, give a Reaction on its surface."
+            )
+        return tags.surface(self.mesh, bc.on)
 
     def _boundary_values(self, bc: BoundaryCondition) -> list[Coefficient]:
-        where = f"of {bc.species} on {bc.on!r}"
-        signed = isinstance(bc, Flux) or self.signed[self.species.index(bc.species)]
+        """Return the values of a condition. Those of a Robin condition or an outflow start with the transfer."""
+        where, place = f"of {bc.species} on {bc.on!r}", self.place(bc.species)
+        signed = self.signed[self.species.index(bc.species)]
+        if isinstance(bc, Dirichlet):
+            return [self._coefficient(f"boundary value {where}", bc.value, place, signed=signed)]
+        if isinstance(bc, Flux):
+            return [self._coefficient(f"flux {where}", bc.value, signed=True)]
         if isinstance(bc, Robin):
             transfer = self._coefficient(f"transfer coefficient {where}", bc.transfer)
             return [transfer, self._coefficient(f"ambient value {where}", bc.ambient, signed=signed)]
-        return [
-            self._coefficient(
-                f"{'flux' if isinstance(bc, Flux) else 'boundary value'} {where}", bc.value, signed=signed
-            )
-        ]
+        if isinstance(bc, PointSource):
+            rate = self._coefficient(f"rate of the point source of {bc.species} at {bc.at}", bc.rate, signed=True)
+            if not rate.uniform:
+                raise ValueError(f"The {rate.label} may depend on time, but not on space.")
+            return [rate]
+        if bc.species not in self.velocity:
+            raise ValueError(f"{bc.species} has an Outflow, but no velocity to carry it out. Give one, or use Robin.")
+        outward = ufl.dot(self.velocity[bc.species].expression, ufl.FacetNormal(self.mesh))
+        transfer = self._coefficient(f"outflow {where}", ufl.max_value(outward, 0))
+        transfer.follows = self.velocity[bc.species]
+        return [transfer, self._coefficient("nothing", 0.0)]
 
     def _check_overlap(self) -> None:
         for i, second in enumerate(self.bcs):
             for first in self.bcs[:i]:
                 a, b = self.boundary_tags[first], self.boundary_tags[second]
                 held = isinstance(first, Dirichlet) or isinstance(second, Dirichlet)
-                overlap = tags.EVERYWHERE in (a, b) or set(a) & set(b)
+                points = isinstance(first, PointSource) or isinstance(second, PointSource)
+                held |= isinstance(first, Outflow) and isinstance(second, Outflow)
+                overlap = not points and (tags.EVERYWHERE in (a, b) or set(a) & set(b))
                 if first is second or (first.species == second.species and held and overlap):
                     raise ValueError(
                         f"{first.species} has two conditions on the same boundary, {first.on!r} and "

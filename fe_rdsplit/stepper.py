@@ -31,6 +31,7 @@ from .stepping.steady import find_steady
 from .stepping.stops import Event, Stops
 from .support.checks import number, one_of, within
 from .support.parallel import Array
+from .terms.energy import energies
 from .terms.rates import RateConstants
 
 SCHEMES = ("robust", "paper")
@@ -114,7 +115,10 @@ class StrangStepper:
         if scheme == "paper" and coupling == "coupled":
             raise ValueError("The paper's scheme always splits. For coupling='coupled', use scheme='robust'.")
         self.problem, self.scheme, self.statistics = problem, scheme, Statistics()
-        self.coupling = "split" if scheme == "paper" else coupling
+        if problem.inseparable and (scheme == "paper" or coupling == "split"):
+            what, cure = ("The paper's scheme", "scheme") if scheme == "paper" else ("A split step", "coupling")
+            raise ValueError(f"{what} cannot take {problem.inseparable}. Leave {cure} at its default.")
+        self.coupling = "split" if scheme == "paper" else "coupled" if problem.inseparable else coupling
         self.t, self.dt = number("The time t", problem.start if t is None else t), None if dt is _LEFT_OUT else dt
         self.inherited_time = self.t if t is None and self.t == _REACHED.get(problem.time) else None
         if dt is not _LEFT_OUT and (dt is not None or tolerance is None):
@@ -153,6 +157,7 @@ class StrangStepper:
         self._inset = jumps and (self.adaptive or self.coupling == "auto")
         # Build what the first step needs, so that its faults show now. The rest waits until it is needed.
         _ = self._methods.coupled if self._control.starts_coupled else (self._reaction, self._diffusion)
+        problem.time.assign(self.t)
 
     @cached_property
     def _reaction(self) -> ReactionStage:
@@ -207,8 +212,6 @@ class StrangStepper:
         _REACHED[self.problem.time] = self.t
         self.statistics.steps += 1
         self.statistics.coupled_steps += self.memory.coupled
-        if self.memory.coupled:
-            self._methods.coupled.accepted(self._state, self.t)
         for action in self._stops.between(t, self.t):
             self.memory.wait = 0
             if action:
@@ -240,7 +243,6 @@ class StrangStepper:
             )
         finally:
             self.problem.time.assign(self.t)
-        self._methods.coupled.accepted(self._state, self.t)
         self._last_step, self.memory.wait = None, 0
 
     def run(
@@ -328,30 +330,28 @@ class StrangStepper:
             raise StepError(f"{self.problem.species[row]} overflowed at {place} in the step from t = {t:.6g}.")
 
     def free_energy(self) -> float:
-        """Return the integral of ``sum_i c_i (ln c_i - 1 + U_i)``, which never rises in a closed system.
+        """Return the integral of ``sum_i c_i (ln c_i - 1 + U_i + potential_i)``, which never rises in a closed system.
 
         Raises
         ------
         NoFreeEnergyError
             If the network lacks detailed balance.
         """
-        self._rates.update(self.t)
-        energies = self._rates.internal_energies()
-        by_row = np.array([energies.get(name, 0.0) for name in self.problem.species])
-        return diagnostics.free_energy(self.problem.space, self.state.values, by_row)
+        return self.problem.places.free_energy(self.state.values, energies(self.problem, self._rates, self.t).internal)
 
     def totals(self) -> dict[str, float]:
-        """Return the integral of each species."""
-        return self._by_name(diagnostics.totals(self.problem.space, self.state.values))
+        """Return the integral of each species over its place."""
+        places = self.problem.places
+        return self._by_name(places.totals(self.state.values) / [place.scale for place in places])
 
     def extremes(self) -> dict[str, tuple[float, float]]:
-        """Return the lowest and the highest value of each species."""
-        low, high = map(self._by_name, diagnostics.extremes(self.problem.space, self.state.values))
+        """Return the lowest and the highest value of each species in its place."""
+        low, high = map(self._by_name, self.problem.places.extremes(self.state.values))
         return {name: (low[name], high[name]) for name in low}
 
     def invariants(self) -> dict[str, float]:
         """Return the integral of each conserved sum, by a name such as ``"U + V"``."""
-        totals, laws = self.totals(), self.problem.conservation_laws
+        totals, laws = self._by_name(self.problem.places.totals(self.state.values)), self.problem.conservation_laws
         return {format_sum(law): math.fsum(w * totals[name] for name, w in law.items()) for law in laws}
 
     def crossed(self) -> dict[BoundaryCondition, float]:

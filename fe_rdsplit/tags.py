@@ -10,6 +10,7 @@ from firedrake import MeshGeometry
 
 from .support import internals
 from .support.checks import suggestion
+from .support.parallel import global_max
 
 Kind = Literal["boundary", "region"]
 Tags = int | str | Iterable[int | str]
@@ -56,20 +57,62 @@ def resolve(mesh: MeshGeometry, kind: Kind, tags: Tags) -> tuple[int, ...]:
         elif (isinstance(tag, Integral) or str(tag).isdecimal()) and int(tag) in numbers:
             result.add(int(tag))
         else:
+            other: Kind = "region" if kind == "boundary" else "boundary"
+            others = [*_names.get(mesh.topology, {}).get(other, {}), *_numbers(mesh, other)]
+            hint = f" That is a {other}, of another dimension." if tag in others else suggestion(tag, names)
             raise ValueError(
-                f"The mesh has no {kind} {tag!r}.{suggestion(tag, names)} "
-                f"Its {kind} tags are: {describe(mesh, kind)}.{whole}"
+                f"The mesh has no {kind} {tag!r}.{hint} Its {kind} tags are: {describe(mesh, kind)}.{whole}"
             )
     if not result:
         raise ValueError(f"The list of {kind} tags is empty. The mesh has: {describe(mesh, kind)}.")
     return tuple(sorted(result))
 
 
+def surface(mesh: MeshGeometry, tags: Tags) -> Any:
+    """Return the numbers of some facets' tags, or `EVERYWHERE` for the outer boundary."""
+    if isinstance(tags, str) and tags == EVERYWHERE:
+        return tags
+    numbers = resolve(mesh, "boundary", tags)
+    facets = _facets(mesh, numbers)
+    if len(numbers) > 1 and global_max(mesh.comm, len(np.unique(facets)) < len(facets)):
+        raise ValueError(f"The boundary tags {tags!r} overlap, so some facets would count twice. Leave one out.")
+    return numbers
+
+
+def shares(mesh: MeshGeometry, first: Any, second: Any) -> bool:
+    """Whether two results of `surface` may have a facet in common."""
+    if EVERYWHERE in (first, second):
+        return True
+    return bool(global_max(mesh.comm, np.isin(_facets(mesh, first), _facets(mesh, second)).any()))
+
+
+def sides(mesh: MeshGeometry, numbers: Any) -> tuple[bool, bool]:
+    """Return whether a result of `surface` has facets on the outer boundary, and whether it has inner ones."""
+    if numbers == EVERYWHERE:
+        return True, False
+    facets = _facets(mesh, numbers)
+    outer = np.isin(facets, internals.outer_facets(mesh))
+    found = global_max(mesh.comm, [bool(outer.any()), not outer.all()])
+    return bool(found[0]), bool(found[1])
+
+
+def _facets(mesh: MeshGeometry, numbers: Iterable[int]) -> Any:
+    plex, label = internals.plex(mesh), LABELS["boundary"]
+    parts = [plex.getStratumIS(label, tag).indices for tag in numbers if plex.getStratumSize(label, tag)]
+    points, (first, last) = np.concatenate([np.empty(0, int), *parts]), plex.getHeightStratum(1)
+    return points[(points >= first) & (points < last)]
+
+
+def names(mesh: MeshGeometry, kind: Kind) -> dict[str, tuple[int, ...]]:
+    """Return the numbers that each name stands for."""
+    return {name: resolve(mesh, kind, name) for name in _names.get(mesh.topology, {}).get(kind, {})}
+
+
 def describe(mesh: MeshGeometry, kind: Kind) -> str:
     """List the tags of a mesh, such as ``'inlet' (1), 'walls' (3, 4), 7``."""
-    names = {name: resolve(mesh, kind, name) for name in _names.get(mesh.topology, {}).get(kind, {})}
-    named = [f"{name!r} ({', '.join(map(str, tags))})" for name, tags in names.items()]
-    unnamed = sorted(_numbers(mesh, kind).difference(*names.values()))
+    known = names(mesh, kind)
+    named = [f"{name!r} ({', '.join(map(str, tags))})" for name, tags in known.items()]
+    unnamed = sorted(_numbers(mesh, kind).difference(*known.values()))
     return ", ".join([*named, *map(str, unnamed)]) or "none"
 
 

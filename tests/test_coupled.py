@@ -88,7 +88,7 @@ def in_the_cell(time=1.0, length=1.0, amount=1.0, comm=MPI.COMM_WORLD, tolerance
 
 @everywhere
 def test_multigrid_ranks_and_units_add_little_to_the_error():
-    expected = in_the_cell(comm=MPI.COMM_SELF, coupled_parameters={"pc_type": "lu"})
+    expected = in_the_cell(comm=MPI.COMM_SELF, coupled_parameters={"ksp_rtol": 1e-7})
     result = in_the_cell()
     assert 0 < relative_error(result, expected) < 1e-2 * 1e-2
     assert in_the_cell(time=1e-15, length=1e20, amount=1e-15) == pytest.approx(result, abs=1e-8)

@@ -47,14 +47,16 @@ def split(problem, dt, end):
 
 def production(problem):
     """Return a function that gives r and its Jacobian at one state."""
-    term, n = Production(problem, RateConstants(problem)), len(problem.species)
+    rates, n, channels = RateConstants(problem), len(problem.species), range(len(problem.sites))
+    term = Production(problem, rates, channels, slice(None), np.ones(problem.space.size))
+    rates.update(0)
 
     def evaluate(state):
         c = np.repeat(np.array(state, dtype=float)[:, None], problem.space.size, 1)
         r, jacobian = np.zeros_like(c), np.zeros((n, *c.shape))
-        rows = [np.array([array[i].ctypes.data for i in term.rows]) for array in (c, r)]
-        term.evaluate(0, *rows, np.array([jacobian[entry].ctypes.data for entry in term.entries]))
-        return r[:, 0], jacobian[..., 0]
+        term.bind(c.__getitem__, r.__getitem__, jacobian.__getitem__, lambda row: None)
+        term.add(0, jacobian=True)
+        return r[:, 0], -jacobian[..., 0]
 
     return evaluate
 

@@ -20,7 +20,7 @@ class Channel(NamedTuple):
     """All mass action between the same two sides, whichever way it was written, or else one rate ``law``.
 
     The rate constant of each direction is the sum of the ``(label, rate)`` entries in its list. A law is
-    multiplied by the forward one, which is 1.
+    multiplied by the forward one, which is 1. It may be ``on`` a surface.
     """
 
     equation: str
@@ -29,13 +29,20 @@ class Channel(NamedTuple):
     forward: list[tuple[str, Any]]
     backward: list[tuple[str, Any]]
     law: Law | None = None
+    on: Any = None
+
+    @property
+    def species(self) -> tuple[str, ...]:
+        """The species in the equation, and then those that only enter the rate."""
+        return tuple(dict.fromkeys([*self.reactants, *self.products, *sorted(self.law.species if self.law else ())]))
 
 
 def merge(channels: Iterable[Channel]) -> tuple[Channel, ...]:
-    """Join the mass action between the same two sides."""
+    """Join the mass action between the same two sides, in the same place."""
     merged: dict[object, Channel] = {}
     for number, c in enumerate(channels):
-        key = number if c.law else frozenset(frozenset(side.items()) for side in (c.reactants, c.products))
+        sides = frozenset(frozenset(side.items()) for side in (c.reactants, c.products))
+        key = number if c.law else (sides, repr(c.on))
         channel = merged.setdefault(key, c._replace(forward=[], backward=[]))
         along, against = (c.forward, c.backward) if c.reactants == channel.reactants else (c.backward, c.forward)
         channel.forward.extend(along)
@@ -65,7 +72,7 @@ def as_mass_action(channel: Channel) -> Channel | None:
         return None
     label = channel.law.label
     forward, backward = [] if kf is None else [(label, kf)], [] if kr is None else [(label, -kr)]
-    return Channel(channel.equation, sides[0], sides[1], forward, backward)
+    return Channel(channel.equation, sides[0], sides[1], forward, backward, on=channel.on)
 
 
 def _expand(expression: Expr) -> Polynomial | None:

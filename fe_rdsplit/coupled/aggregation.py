@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
+from ..operators.halo import Halo
 from ..support.native import INTEGER, POINTER, addresses
 from ..support.parallel import Array
 from .layout import Layout
@@ -20,7 +21,7 @@ def aggregate(layout: Layout, graphs: Sequence[Edges], rounds: int) -> tuple[Lay
     """
     n, pair = layout.nodes, layout.kernels.function("pair", INTEGER, *[POINTER] * 4)
     ties, linked = csr_array((n, n)), np.zeros(n, bool)
-    for rows, columns, weights in graphs:
+    for rows, columns, weights, _ in graphs:
         linked[rows] = True
         own = (columns < n) & (layout.zone[rows] == layout.zone[columns])
         ties = ties + csr_array((weights[own], (rows[own], columns[own])), shape=(n, n))
@@ -38,9 +39,9 @@ def aggregate(layout: Layout, graphs: Sequence[Edges], rounds: int) -> tuple[Lay
     _, first, inverse, members = np.unique(parent[linked], True, True, True)
     number = np.full(n, -1)
     number[linked] = sum(layout.comm.allgather(len(members))[: layout.comm.rank]) + inverse
-    number = layout.with_ghosts(number)
-    ghosts = np.unique(number[n:][number[n:] >= 0])
-    coarse = Layout(layout.comm, layout.members, layout.zone[:n][linked][first], ghosts, layout.kernels)
+    number = layout.halo.with_ghosts(number)
+    halo = Halo(layout.comm, len(members), number[n:][number[n:] >= 0])
+    coarse = Layout(halo, layout.members, layout.zone[:n][linked][first], layout.kernels)
     local = np.full(len(number), -1, np.int32)
-    local[number >= 0] = coarse.local(number[number >= 0])
-    return coarse, local, coarse.with_ghosts(members).astype(float)
+    local[number >= 0] = halo.local(number[number >= 0])
+    return coarse, local, halo.with_ghosts(members).astype(float)

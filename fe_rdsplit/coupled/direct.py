@@ -24,7 +24,7 @@ class Direct:
         rows, columns = [own], [own]
         self._diagonals = []
         for starts, pattern, block in zip(layout.segment, level.patterns, level.blocks, strict=True):
-            ends = starts[np.array(list(pattern.index)).T][:, :, None] + np.arange(block.shape[1])
+            ends = starts[np.array(list(pattern.index), int).reshape(-1, 2).T][:, :, None] + np.arange(block.shape[1])
             rows.append(own[ends[0].ravel()])
             columns.append(own[ends[1].ravel()])
             self._diagonals += [(block[e], ends[0, e]) for (i, j), e in pattern.index.items() if i == j]

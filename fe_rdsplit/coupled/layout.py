@@ -7,6 +7,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from numpy.typing import NDArray
 
+from ..operators.halo import Halo, forest
 from ..support.native import Library, aligned_zeros
 from ..support.parallel import Array
 
@@ -22,8 +23,10 @@ class Layout:
         Which species (columns) live in each zone (rows). A zone is a set of nodes that have the same species.
     zone
         The zone of each node that this rank owns.
-    ghosts
-        The global numbers of other ranks' neighbouring nodes, in order. Local numbers count them after the own.
+    halo
+        The neighbouring nodes on other ranks.
+    kernels
+        The compiled code that works on such vectors.
 
     Attributes
     ----------
@@ -31,22 +34,15 @@ class Layout:
         For each species, the position of each local node in its part of the vector, or -1.
     start, length
         Where each species' part starts, and its length without the ghosts.
-    segment
-        Where each zone (rows) starts within each species (columns).
+    within, segment
+        Where each zone (rows) starts for each species (columns): within its part, and in the whole vector.
     rank_in_zone, counts, padded
         The position of each own node in its zone; the size of each zone, and that with its padding.
     """
 
-    def __init__(
-        self, comm: MPI.Comm, members: NDArray[np.bool_], zone: NDArray, ghosts: NDArray, kernels: Library
-    ) -> None:
-        self.kernels = kernels
-        self.comm, self.members, self.nodes, self.ghosts = comm, members, len(zone), ghosts
-        self._ranges = np.cumsum([0, *comm.allgather(self.nodes)])
-        self.first = int(self._ranges[comm.rank])
-        self._owners = np.searchsorted(self._ranges, ghosts, side="right") - 1
-        self._by_node = self._forest(self.nodes, None, self._owners, ghosts - self._ranges[self._owners])
-        self.zone = self.with_ghosts(zone).astype(np.int16)
+    def __init__(self, halo: Halo, members: NDArray[np.bool_], zone: NDArray, kernels: Library) -> None:
+        self.halo, self.comm, self.members, self.nodes, self.kernels = halo, halo.comm, members, len(zone), kernels
+        self.zone = halo.with_ghosts(zone).astype(np.int16)
         self.counts = np.bincount(zone, minlength=len(members))
         self.padded = -(-self.counts // SLICE) * SLICE
         self.rank_in_zone = np.empty(self.nodes, np.int32)
@@ -68,50 +64,32 @@ class Layout:
             np.cumsum(spans) - spans,
             int(spans.sum()) + 2 * SLICE,
         )  # a window may reach past the end
-        self.segment = self.start + within
+        self.within, self.segment = within, self.start + within
+        self._spans = [slice(a, a + b) for a, b in zip(self.start.tolist(), self.length.tolist(), strict=True)]
         self._where = [self._indices(slot) for slot in self.slot]
-        self._halo = self._connect()
+        self._forest = self._connect()
 
     def _indices(self, slot: NDArray) -> tuple[Any, Any]:
         """Return a species' nodes and their slots, as slices if they can be."""
         nodes = np.flatnonzero(slot[: self.nodes] >= 0)
         return (slice(self.nodes),) * 2 if len(self.members) == 1 and len(nodes) else (nodes, slot[nodes])
 
-    def _forest(self, roots: int, leaves: NDArray | None, owners: NDArray, index: NDArray) -> PETSc.SF | None:
-        if self.comm.size == 1:
-            return None
-        forest = PETSc.SF().create(self.comm)
-        local = None if leaves is None else leaves.astype(PETSc.IntType)
-        forest.setGraph(roots, local, np.column_stack([owners, index]).astype(PETSc.IntType).ravel())
-        return forest
-
     def _connect(self) -> PETSc.SF | None:
         parts = []
         for start, slot in zip(self.start, self.slot, strict=True) if self.comm.size > 1 else ():
-            here, there = slot[self.nodes :], self.with_ghosts(start + slot[: self.nodes])[self.nodes :]
-            parts.append(np.array([start + here, self._owners, there])[:, here >= 0])
-        return self._forest(self.size, *np.hstack(parts)) if parts else None
+            here, there = slot[self.nodes :], self.halo.with_ghosts(start + slot[: self.nodes])[self.nodes :]
+            parts.append(np.array([start + here, self.halo.owners, there])[:, here >= 0])
+        return forest(self.comm, self.size, *np.hstack(parts)) if parts else None
 
-    def with_ghosts(self, numbers: NDArray) -> NDArray[np.int64]:
-        """Return whole numbers at the own nodes, followed by those that the ghosts have on their own ranks."""
-        own, ghosts = np.ascontiguousarray(numbers, np.int64), np.empty(len(self.ghosts), np.int64)
-        if self._by_node is not None:
-            self._by_node.bcastBegin(MPI.INT64_T, own, ghosts, MPI.REPLACE)
-            self._by_node.bcastEnd(MPI.INT64_T, own, ghosts, MPI.REPLACE)
-        return np.append(own, ghosts)
-
-    def local(self, numbers: NDArray) -> NDArray[np.int32]:
-        """Turn global node numbers into local ones."""
-        result = (numbers - self.first).astype(np.int32)
-        remote = (result < 0) | (result >= self.nodes)
-        result[remote] = self.nodes + np.searchsorted(self.ghosts, numbers[remote])
-        return result
+    def nodes_in(self, zone: int) -> Any:
+        """Return the own nodes of a zone, as a slice if they are all."""
+        return slice(None) if len(self.members) == 1 else np.flatnonzero(self.zone[: self.nodes] == zone)
 
     def exchange(self, vector: Array) -> None:
         """Fill the ghosts of a vector."""
-        if self._halo is not None:
-            self._halo.bcastBegin(MPI.DOUBLE, vector, vector, MPI.REPLACE)
-            self._halo.bcastEnd(MPI.DOUBLE, vector, vector, MPI.REPLACE)
+        if self._forest is not None:
+            self._forest.bcastBegin(MPI.DOUBLE, vector, vector, MPI.REPLACE)
+            self._forest.bcastEnd(MPI.DOUBLE, vector, vector, MPI.REPLACE)
 
     def zeros(self) -> Array:
         """Return a new vector."""
@@ -119,13 +97,28 @@ class Layout:
 
     def part(self, vector: Array, row: int) -> Array:
         """Return a view of one species, without its ghosts."""
-        return vector[self.start[row] : self.start[row] + self.length[row]]
+        return vector[self._spans[row]]
+
+    def parts(self, vector: Array) -> list[Array]:
+        """Return a view of each species."""
+        return [vector[span] for span in self._spans]
+
+    def put(self, vector: Array, row: int, values: Array) -> None:
+        """Set one species from its nodal values."""
+        nodes, slots = self._where[row]
+        vector[self._spans[row]][slots] = values[nodes]
+
+    def slots(self, row: int, values: Any) -> Array:
+        """Return nodal values in the slots of one species."""
+        result, (nodes, slots) = np.zeros(self.length[row]), self._where[row]
+        result[slots] = values[nodes]
+        return result
 
     def pack(self, values: Any) -> Array:
         """Return the vector for nodal values, one row for each species. Padding and ghosts are zero."""
         vector = self.zeros()
-        for row, (nodes, slots) in enumerate(self._where):
-            self.part(vector, row)[slots] = values[row][nodes]
+        for row in range(len(self._where)):
+            self.put(vector, row, values[row])
         return vector
 
     def unpack(self, vector: Array, row: int, out: Array | None = None) -> Array:

@@ -57,6 +57,8 @@ class Level:
     ----------
     blocks
         For each zone, a row of nodal values for each entry. They lack diffusion until `factorise` overwrites them.
+    diagonals
+        For each species, its diagonal entries in each of its zones, with the slot at which they start.
     u, x
         Work vectors. ``u`` holds the right-hand side of a cycle, and then its result.
     """
@@ -72,7 +74,7 @@ class Level:
         # The structs of level.c
         parts = zip(layout.start, layout.length, stencils, strict=True)
         self._species = np.array([[start, 0, length, *stencil.struct] for start, length, stencil in parts], np.int64)
-        within = layout.segment - layout.start
+        within = layout.within
         self._members = [
             np.array(sorted(([r, starts[r], i] for i, r in enumerate(p.rows)), key=lambda m: stencils[m[0]].row))
             for starts, p in zip(within, patterns, strict=True)
@@ -90,7 +92,7 @@ class Level:
             for name, arguments in _KERNELS.items()
         }
         self._u, self._x, self._unit = addresses(self.u, self.x, self._ones)
-        self._diagonals = [
+        self.diagonals = [
             [
                 (b[p.index[row, row]], s[row])
                 for b, p, s in zip(self.blocks, patterns, within, strict=True)
@@ -125,8 +127,13 @@ class Level:
 
     def add_to_diagonal(self, row: int, values: Array) -> None:
         """Add values by slot to one species' diagonal entries."""
-        for entries, start in self._diagonals[row]:
+        for entries, start in self.diagonals[row]:
             entries += values[start : start + len(entries)]
+
+    def add_to_diagonals(self, vector: Array, factor: float) -> None:
+        """Add a multiple of a vector to all diagonal entries."""
+        for row, part in enumerate(self.layout.parts(vector)):
+            self.add_to_diagonal(row, factor * part)
 
     def restrict(self, coarse: "Level") -> None:
         """Give each aggregate the sum of its nodes' blocks."""

@@ -37,15 +37,16 @@ typedef struct {
     const shift *column;   /* SLICE for each round: the far ends of its edges, within the window */
     const double *weight;  /* SLICE for each round: w_ij = -K_ij, or zero */
     const double *surplus; /* for each slot, by how much the smoother's diagonal exceeds K_ii */
+    const double *excess;  /* for each slot, by how much more flows out than in of a constant, or NULL */
     const int32_t *parent; /* for each slot, that of its aggregate on the next level, or -1 */
 } Stencil;
 
 /* Set one slice of `count` products at once, as they can share what they read of the matrix. With `differences` they
- * are -K x, which is exactly zero for a constant. Otherwise they are N x, where N is the smoother's diagonal less K. */
+ * are -K x, whose diffusion is exactly zero for a constant. Otherwise they are N x, where N is the smoother's diagonal less K. */
 static inline __attribute__((always_inline)) void multiply(const Stencil *m, int64_t i, const int count,
                                                            const int differences, const double *const *x, slice *sum)
 {
-    EACH(s, count) sum[s] = differences ? (slice){0} : AT(m->surplus + i) * AT(x[s] + i);
+    EACH(s, count) sum[s] = !differences ? AT(m->surplus + i) * AT(x[s] + i) : m->excess ? -AT(m->excess + i) * AT(x[s] + i) : (slice){0};
     for (int64_t k = m->start[i / SLICE]; k < m->start[i / SLICE + 1]; k++) EACH(s, count) {
         const slice far = fetch(x[s] + m->window[k], m->column + SLICE * k);
         sum[s] += AT(m->weight + SLICE * k) * (differences ? far - AT(x[s] + i) : far);

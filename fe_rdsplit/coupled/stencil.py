@@ -1,13 +1,14 @@
 """A diffusion matrix on one level of the hierarchy, as weights on edges, and the matrix that it gives the next."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..support.native import INTEGER, POINTER, addresses, aligned_zeros
 from ..support.parallel import Array, global_max
+from ..terms.transport import Weights
 from .layout import SLICE, Layout
 
 _DAMPING = 0.9  # of the Jacobi smoother
@@ -15,11 +16,12 @@ _TO_FIXED = 0.7  # how much weaker an aggregate is tied to a fixed value than it
 
 
 class Edges(NamedTuple):
-    """Edges from own nodes to local ones, in the order of their ``rows``, with the weights ``-K_ij``."""
+    """Edges from own nodes to local ones, in the order of their ``rows``, with their `Weights`."""
 
     rows: NDArray[np.int32]
     columns: NDArray[np.int32]
-    weights: Array
+    inward: Array
+    outward: Array | None = None
 
 
 class _Link(NamedTuple):
@@ -46,6 +48,10 @@ class Stencil:
     ----------
     diagonal, damped
         By slot, ``K_ii`` and what the smoother takes for it. Both are zero where there is no unknown.
+    total
+        The sum of that diagonal on this rank.
+    directed
+        Whether a flow or a drift makes the weights differ by direction.
     to_neighbours
         The sum of each own node's weights.
     stiffness, obtuse
@@ -69,37 +75,59 @@ class Stencil:
         self._column[self._place] = far - self._window[self._place // SLICE]
         self._weight = aligned_zeros(1, len(self._column))[0]
         self.diagonal, self.damped, self._surplus = aligned_zeros(3, slots)
+        self.directed = edges.outward is not None
+        self._excess = aligned_zeros(1, slots)[0] if self.directed else None
         self._parent = np.full(slots, -1, np.int32)
         self._coarse: Stencil | None = None
 
     @property
     def struct(self) -> list[int]:
         """The fields of the struct Stencil."""
-        return addresses(self._start, self._window, self._column, self._weight, self._surplus, self._parent)
+        return addresses(
+            self._start, self._window, self._column, self._weight, self._surplus, self._excess, self._parent
+        )
 
-    def fill(self, weights: Array, to_fixed: Array | float = 0.0) -> None:
+    def fill(self, weights: Weights, to_fixed: Array | float = 0.0) -> None:
         """Set the weights here and on all coarser levels. ``to_fixed`` ties the nodes to values that have no node."""
-        layout, rows = self.layout, self.edges.rows
-        self._weight[self._place] = weights
-        free = self._free[: layout.nodes]
-        self.to_neighbours = np.bincount(rows, weights, layout.nodes)
+        layout, rows, (inward, outward) = self.layout, self.edges.rows, weights
+        self._weights, self._weight[self._place] = weights, inward
+        free, slot = self._free[: layout.nodes], layout.slot[self.row][: layout.nodes]
+        self.to_neighbours: Any = np.bincount(rows, inward if outward is None else outward, layout.nodes)
+        if outward is not None and self._excess is not None:
+            self._excess[slot[slot >= 0]] = np.bincount(rows, outward - inward, layout.nodes)[slot >= 0]
         diagonal = (self.to_neighbours + to_fixed) * free
-        negative = np.bincount(rows, np.minimum(weights, 0), layout.nodes) * free
-        slots = layout.slot[self.row][: layout.nodes][free]
-        self.diagonal[slots] = diagonal[free]
-        self.damped[slots] = np.maximum(diagonal / _DAMPING, 1.1 * (diagonal - negative))[free]
+        negative = np.bincount(rows, np.minimum(inward, 0), layout.nodes) * free
+        self.diagonal[slot[free]] = diagonal[free]
+        self.damped[slot[free]] = np.maximum(diagonal / _DAMPING, 1.1 * (diagonal - negative))[free]
         np.subtract(self.damped, self.diagonal, out=self._surplus)
-        local = (diagonal[free] / self._mass[free]).max(initial=0), (negative < -1e-12 * diagonal).any()
-        self.stiffness, self.obtuse = global_max(layout.comm, local).tolist()
+        local = (diagonal[free] / self._mass[free]).max(initial=0), (negative < -1e-12 * abs(diagonal)).any()
+        self.total, (self.stiffness, self.obtuse) = diagonal.sum(), global_max(layout.comm, local).tolist()
         if coarse := self._coarse:
-            link, nodes = self._link, coarse.layout.nodes
-            tied = _sums(link.node, _TO_FIXED * weights, nodes) + _sums(self._aggregate, _TO_FIXED * to_fixed, nodes)
-            coarse.fill(link.scale * _sums(link.edge, weights, len(link.scale)), tied)
+            link, nodes, lost = self._link, coarse.layout.nodes, inward if outward is None else outward
+            tied = _sums(link.node, _TO_FIXED * lost, nodes) + _sums(self._aggregate, _TO_FIXED * to_fixed, nodes)
+            coarse.fill(self._summed(weights), tied)
+
+    def _summed(self, weights: Weights) -> Weights:
+        """Return the weights of the next level. What a flow carries is not scaled."""
+        link = self._link
+        inward, outward = (None if w is None else _sums(link.edge, w, len(link.scale)) for w in weights)
+        assert inward is not None
+        if outward is None:
+            return Weights(link.scale * inward)
+        relief = (1 - link.scale) * np.minimum(inward, outward)
+        return Weights(inward - relief, outward - relief)
+
+    def change_of_outflow(self, weights: Any, values: Array) -> Array:
+        """Return by how much more would flow out of each own node with other ``weights``, at these local values."""
+        rows, columns, *_ = self.edges
+        inward, *directed = (new - old for new, old in zip(weights, self._weights, strict=True) if old is not None)
+        outward = directed[0] if directed else inward
+        return _sums(rows, outward * values[rows] - inward * values[columns], self.layout.nodes)
 
     def strengths(self) -> Edges:
         """Return the edges between unknowns, with their weights as a share of the largest."""
-        rows, columns, weights = self.edges
-        kept = self._free[rows] & self._free[columns]
+        rows, columns, inward, outward = self.edges
+        kept, weights = self._free[rows] & self._free[columns], inward if outward is None else inward + outward
         largest = abs(weights).max(initial=0) or 1.0
         return Edges(rows[kept], columns[kept], np.maximum(weights[kept] / largest, 0) + 1e-30)
 
@@ -109,7 +137,7 @@ class Stencil:
         The sum of the weights between two aggregates is too stiff, as it ignores how far apart they are. It is
         scaled by the share of their nodes that touch, which on a grid gives the stencil of the coarser grid.
         """
-        rows, columns, weights = self.edges
+        rows, columns, inward, outward = self.edges
         parent = np.where(self._free, parent, -1)
         source, target, count = parent[rows], parent[columns], len(members)
         across = (source >= 0) & (target >= 0) & (source != target)
@@ -117,7 +145,8 @@ class Stencil:
         edge = np.full(len(rows), -1, np.int32)
         edge[across] = inverse
         ends = (pairs // count).astype(np.int32), (pairs % count).astype(np.int32)
-        size = abs(weights[across])
+        size = abs((inward if outward is None else inward + outward)[across])
+        size /= size.max(initial=0) or 1
         contacts = np.bincount(inverse, size, len(pairs)) ** 2 / (np.bincount(inverse, size**2, len(pairs)) + 1e-300)
         scale = np.minimum(np.maximum(contacts, 1) * (1 / members[ends[0]] + 1 / members[ends[1]]) / 2, 1)
         self._link = _Link(edge, np.where(target < 0, source, -1), scale)
@@ -125,19 +154,19 @@ class Stencil:
         self._aggregate = own = parent[: self.layout.nodes]
         self._parent[self.layout.slot[self.row][: len(own)][own >= 0]] = layout.slot[self.row][own[own >= 0]]
         mass = _sums(own, self._mass, layout.nodes)
-        edges = Edges(*ends, scale * _sums(edge, weights, len(pairs)))
-        self._coarse = Stencil(layout, self.row, edges, layout.with_ghosts(mass > 0) > 0, mass)
+        edges = Edges(*ends, *self._summed(Weights(inward, outward)))
+        self._coarse = Stencil(layout, self.row, edges, layout.halo.with_ghosts(mass > 0) > 0, mass)
         return self._coarse
 
     def ends(self) -> tuple[NDArray, NDArray, Callable[[], Array]]:
         """Return the slots at both ends of each edge, and a function for the weights of those that reach an unknown."""
-        slot, (rows, columns, _), place = self.layout.slot[self.row], self.edges, self._place
+        slot, (rows, columns, *_), place = self.layout.slot[self.row], self.edges, self._place
         free = self._free[rows]
         return slot[rows], slot[columns], lambda: self._weight[place] * free
 
     def freeze(self) -> None:
         """Let go of all that only another `fill` would need."""
-        for name in ("edges", "_place", "_link", "_aggregate", "_mass", "_free"):
+        for name in ("edges", "_place", "_link", "_aggregate", "_mass", "_free", "_weights"):
             vars(self).pop(name, None)
         if self._coarse:
             self._coarse.freeze()

@@ -6,19 +6,19 @@ step, so a state far from a fast equilibrium does no harm.
 
 import math
 from collections.abc import Mapping
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
+from scipy.linalg.blas import daxpy
 
-from ..discrete.diagnostics import sizes
 from ..discrete.state import State, Statistics
 from ..discrete.trial import Allowance, Trial, place_of_largest
-from ..errors import StepError, TooStiffError
+from ..errors import TooStiffError
 from ..network import NoFreeEnergyError
 from ..problem import Problem
-from ..support.parallel import Array, global_max
+from ..support.parallel import Array, global_max, global_sum
+from ..terms.energy import Energies, energies, unchanged
 from ..terms.rates import RateConstants
 from .guarantees import Guarantees
 from .stage import Stage
@@ -49,81 +49,94 @@ class CoupledStep:
         direct = options.get("pc_type") == "lu" and bool(options.pop("pc_type"))
         self._system = System(problem, rates, direct=direct)
         self._stage = Stage(self._system, options, prefix, statistics)
-        self._guarantees = Guarantees(problem, self._system.couplings)
+        self._guarantees = Guarantees(self._system)
+        self._closed = not problem.bcs and not problem.velocity
 
     @PETSc.Log.EventDecorator("RDSplitCoupled")
     def attempt(self, start: State, t: float, dt: float, allowance: Allowance, *, frozen: float | None = None) -> Trial:
         """Try a step, whose stages are solved to the ``allowance``. The coefficients may be ``frozen`` at a time."""
-        system, state = self._system, start.copy()
+        system, layout, fine, state = self._system, self._system.layout, self._system.multigrid.fine, start.copy()
         # Coefficients are read from inside the step, so that a switch at either end belongs to the right side.
         times = [_inside(t, dt, share) if frozen is None else frozen for share in (0, *(stage[0] for stage in STAGES))]
-        system.impose(state, times[0])
+        system.borders.impose(state, times[0])
         self._rates.resize(state.values, state.peak)
-        old, energies = state.values, self._energies(times[0])
+        old, earlier = layout.pack(state.values), self._energies(times[0])
         with np.errstate(all="ignore"):
-            inflows, estimate, growth = self._integrate(old, times[1:], dt, allowance)
-            state.values = new = np.zeros_like(old)
-            for row, values in enumerate(new):
-                system.layout.unpack(system.c, row, values)
-            self._check_outflow(old, new, t)
-            raw, (error,) = new.copy(), system.multigrid.fine.sizes(estimate)
-            self._restore(state, old, dt, inflows)
-            later = None if energies is None else self._energies(times[-1])
-            if later is not None and np.array_equal(later, np.asarray(energies)):
-                share = self._guarantees.lower_energy(old, new, later, 0.0)
-                np.maximum(state.blended, share, out=state.blended)
-        space, repair = self._problem.space, np.subtract(new, raw, out=raw)
-        size, change, repaired = np.split(sizes(space, np.vstack([new, new - old, repair])), 3)
+            inflows, difference, growth = self._integrate(old, times[1:], dt, allowance)
+            estimate = self._stage.filter(difference)
+            fading = self._fading(difference, estimate)
+            del difference
+            raw, new = system.c, system.c.copy()
+            error, before = fine.sizes(estimate, old)
+            system.borders.check_outflow(old, new, before, t)
+            state.repaired += self._guarantees.clip(new)
+            state.crossed += self._conserve(old, new, dt * before, inflows)
+            later = earlier and self._energies(times[-1])
+            if later and earlier and not global_max(layout.comm, not unchanged(earlier, later)):
+                np.maximum(state.blended, self._guarantees.lower_energy(old, new, later), out=state.blended)
+        for row, values in enumerate(state.values):
+            layout.unpack(new, row, values)
+        size, change, repaired = fine.sizes(new, (new, old), (new, raw))
         # A repair counts as an error, unless the mesh itself calls for it.
-        obtuse = any(stencil.obtuse for stencil in system.couplings.stencils)
+        obtuse = any(stencil.obtuse for stencil in fine.stencils)
         unrest = 20 * (repaired / (size + 1e-290)).max() * obtuse  # each step then starts by undoing the last repair
         repaired = np.maximum(repaired - _UNDERSHOOT * size * obtuse, 0)
 
         def locate(row: int) -> str:
-            return place_of_largest(
-                space, repair[row] if repaired[row] > error[row] else system.layout.unpack(estimate, row)
+            worst = (
+                state.values[row] - layout.unpack(raw, row)
+                if repaired[row] > error[row]
+                else layout.unpack(estimate, row)
             )
+            return place_of_largest(self._problem.space, worst)
 
-        return Trial(state, size, np.maximum(change, unrest * size), np.maximum(error, repaired), locate, growth)
-
-    def accepted(self, state: State, t: float) -> None:
-        """Warn of a rate law that is stopped at zero in a state that stands."""
-        if production := self._system.production:
-            production.accepted(state, t)
+        change, error = np.maximum(change, unrest * size), np.maximum(error, repaired)
+        return Trial(state, size, change, error, locate, growth, fading, system.warn)
 
     def time_scale(self, state: State, t: float) -> float:
         """Return the time in which the fastest species relaxes on average, or 1 if none does."""
-        self._stage.begin(t, self._system.layout.pack(state.values))
-        return 1 / (self._system.pace().decays or 1)
+        self._stage.begin(t, math.inf, self._system.layout.pack(state.values))
+        with np.errstate(all="ignore"):
+            return 1 / (self._system.pace().decays or 1)
 
     def turnover(self) -> float:
         """Return the rate at which transport turned over the species that it moves most, after the last attempt."""
         return self._system.turnover()
 
     def _integrate(
-        self, values: Array, times: list[float], dt: float, allowance: Allowance
-    ) -> tuple[dict[int, Array], Array, float]:
-        """Solve the stages. Return what came in, the estimate of the error, and the fastest growth."""
-        system, stage = self._system, self._stage
-        start, increments, inflows = system.layout.pack(values), list[Array](), dict[int, Array]()
+        self, start: Array, times: list[float], dt: float, allowance: Allowance
+    ) -> tuple[list[Array], Array, float]:
+        """Solve the stages. Return what came in, the raw estimate of the error, and the fastest growth."""
+        system, stage, borders = self._system, self._stage, self._system.borders
+        increments, inflows = list[Array](), [np.zeros(len(border.nodes)) for border in borders.each]
         for t, (_, weights, extrapolation), weight in zip(times, STAGES, WEIGHTS, strict=True):
-            base, guess = start.copy(), np.zeros_like(start)
+            base, guess = start.copy(), start.copy()
             for a, b, increment in zip(weights, extrapolation, increments, strict=True):
-                base += a / GAMMA * increment
-                guess += b * increment
-            guess += base
-            for row in np.flatnonzero(~self._problem.signed).tolist():
-                np.maximum(part := system.layout.part(guess, row), 0, out=part)
-            stage.begin(t, guess)
+                daxpy(increment, base, a=a / GAMMA)
+                daxpy(increment, guess, a=a / GAMMA + b)
+            for part, signed in zip(system.layout.parts(guess), self._problem.signed, strict=True) if weights else ():
+                np.maximum(part, -np.inf if signed else 0, out=part)
+            stage.begin(t, GAMMA * dt, guess)
             if not increments:
                 decay, growth = system.pace()
                 self._check_stiffness(decay, t, dt)
-            stage.solve(GAMMA * dt, base, start, allowance)
+            stage.solve(base, start, allowance)
             increments.append(np.subtract(system.c, base, out=base))
-            for index, rate in system.inflows().items():
-                inflows[index] = inflows.get(index, 0) + weight * dt * rate
+            if borders.held:
+                system.evaluate()
+            for total, rate in zip(inflows, borders.inflows(system.c, system.f), strict=True):
+                total += weight * dt * rate
         # The embedded method of second order differs by the second difference of the increments.
-        return inflows, stage.filter(increments[0] - 2 * increments[1] + increments[2]), growth
+        daxpy(increments[1], increments[0], a=-2)
+        daxpy(increments[2], increments[0])
+        return inflows, increments[0], growth
+
+    def _fading(self, difference: Array, estimate: Array) -> Array:
+        """Return the rate at which each species' error decays, as the filter has divided it by ``1 + step * rate``."""
+        system = self._system
+        vectors = map(system.layout.parts, (system.mass * estimate, difference, estimate))
+        before, after = global_sum(system.layout.comm, [(w @ d, w @ e) for w, d, e in zip(*vectors, strict=True)]).T
+        return np.nan_to_num(before / after - 1, nan=0, posinf=0) / system.step
 
     def _check_stiffness(self, rate: float, t: float, dt: float) -> None:
         self.stiffest = 0.5 * _STIFFEST / max(rate, 1e-280)
@@ -131,44 +144,27 @@ class CoupledStep:
             message = f"At t = {t:.6g}, the rate {rate:.3g} is too fast for a coupled step of {dt:.3g}."
             raise TooStiffError(message, self.stiffest)
 
-    def _check_outflow(self, old: Array, new: Array, t: float) -> None:
-        space = self._problem.space
-        for row, walls in self._system.walls.items():
-            if walls.terms and not self._problem.signed[row]:
-                noise = 1e-9 * global_max(space.comm, old[row].max(initial=0)) * (old[row] > 0)
-                if space.anywhere(drained := (walls.load < 0) & (new[row] < -noise)):
-                    raise StepError(
-                        f"At t = {t:.6g}, the prescribed flux of {self._problem.species[row]} takes out more than "
-                        f"there is at {space.place(drained)}. Lower it, or use a Robin condition."
-                    )
+    def _conserve(self, old: Array, new: Array, reach: Array, inflows: list[Array]) -> Array:
+        """Make ``new`` conservative, and return what crossed. ``reach`` is the step times each species' size."""
+        borders, layout = self._system.borders, self._system.layout
+        if not borders.each:
+            return self._guarantees.conserve(old, new, (), ())
+        slack = [
+            None if conductance is None else conductance * reach[border.row] + abs(inflow)
+            for border, conductance, inflow in zip(borders.each, borders.conductances(), inflows, strict=True)
+        ]
+        stored = [
+            self._problem.places[row].mass[nodes] @ (new[places] - old[places]) if holds else 0.0
+            for row, nodes, places, holds in borders.each
+        ]
+        return self._guarantees.conserve(old, new, inflows, slack) + global_sum(layout.comm, stored)
 
-    def _restore(self, state: State, old: Array, dt: float, inflows: dict[int, Array]) -> None:
-        """Make the state non-negative and conservative, and book what crossed."""
-        system, new, space = self._system, state.values, self._problem.space
-        state.repaired += self._guarantees.clip(new)
-        slack, size = {}, sizes(space, new) if inflows else np.empty(0)
-        for index, conductance in system.conductances().items():
-            row = self._problem.species.index(self._problem.bcs[index].species)
-            inflows[index] += space.mass * (new[row] - old[row]) * (system.walls[row].holder == index)
-            slack[index] = dt * conductance * size[row] + abs(inflows[index])
-        held = {row: new[row, walls.fixed] for row, walls in system.walls.items() if walls.fixed is not None}
-        for row in held:  # Dirichlet values take no part in the correction
-            new[row, system.walls[row].fixed] = 0
-        before = old.copy() if held else old
-        for row, values in held.items():
-            before[row, system.walls[row].fixed] -= values
-        state.crossed += self._guarantees.conserve(before, new, inflows, slack)
-        for row, values in held.items():
-            new[row, system.walls[row].fixed] = values
-
-    def _energies(self, t: float) -> Array | None:
+    def _energies(self, t: float) -> Energies | None:
         """Return each species' internal energy, if the free energy must fall."""
-        if not self._problem.bcs and not self._problem.signed.any():
-            with suppress(NoFreeEnergyError):
-                self._rates.update(t)
-                energies = self._rates.internal_energies()
-                return np.array([energies.get(name, 0.0) for name in self._problem.species])
-        return None
+        try:
+            return energies(self._problem, self._rates, t) if self._closed else None
+        except NoFreeEnergyError:
+            return None
 
 
 def _inside(t: float, dt: float, share: float) -> float:

@@ -1,19 +1,16 @@
 """The lumped equation ``M dc/dt = f(t, c)`` for all species at once, and the matrix of an implicit stage."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from firedrake.petsc import PETSc
-from numpy.typing import NDArray
 
-from ..discrete.state import State
 from ..errors import StepError
 from ..problem import Problem
-from ..support.native import addresses
 from ..support.parallel import Array, global_max, global_sum
 from ..terms.production import Production
 from ..terms.rates import RateConstants
-from ..terms.walls import Walls
+from .borders import Borders
 from .couplings import Couplings
 from .level import Pattern
 from .multigrid import Multigrid
@@ -27,7 +24,7 @@ class Pace(NamedTuple):
 
 
 class System:
-    """``f = M r(c) - (K + B) c + b``, on vectors in the order of `layout`.
+    """``f = M r(c) - (K + B) c + b``, on vectors in the order of ``layout``.
 
     Attributes
     ----------
@@ -35,136 +32,122 @@ class System:
         The argument and the result of `evaluate`.
     mass
         ``M``. It is zero wherever there is no unknown, as at a Dirichlet value.
-    walls
-        The boundary conditions, by the row of their species.
     """
 
     def __init__(self, problem: Problem, rates: RateConstants, *, direct: bool) -> None:
-        self.problem, space = problem, problem.space
-        rows = sorted({problem.species.index(bc.species) for bc in problem.bcs})
-        self.walls = {row: Walls(problem, problem.species[row]) for row in rows}
-        self._fixed = {row: walls.fixed for row, walls in self.walls.items() if walls.fixed is not None}
-        self.couplings = Couplings(problem, self._fixed)
+        self.problem, self._rates, self.borders = problem, rates, Borders(problem)
+        self.couplings = Couplings(problem, self.borders.fixed)
         self.layout = layout = self.couplings.layout
-        self.production = Production(problem, rates) if problem.network.channels else None
-        pattern = Pattern(range(len(problem.species)), self.production.entries if self.production else ())
-        dimension = problem.mesh.topological_dimension
-        self.multigrid = Multigrid(layout, [pattern], self.couplings.stencils, dimension, direct)
+        self._productions = self._reactions()
+        patterns = [
+            Pattern(np.flatnonzero(members).tolist(), (e for z, p in self._productions if z == zone for e in p.entries))
+            for zone, members in enumerate(layout.members)
+        ]
+        self.multigrid = Multigrid(
+            layout, patterns, self.couplings.stencils, problem.mesh.topological_dimension, direct
+        )
         self.couplings.finish()
+        self._fine = fine = self.multigrid.fine
+        self.borders.attach(fine)
 
         self.c, self.f = layout.zeros(), layout.zeros()
-        self.mass = layout.pack([space.mass * ~self._fixed.get(row, np.False_) for row in range(len(problem.species))])
-        self._weights = np.pad(space.mass, (0, layout.padded[0] - space.size))
-        self._block = block = self.multigrid.fine.blocks[0]
-        self._pattern = pattern
-        self._held = {row: np.flatnonzero(fixed) for row, fixed in self._fixed.items()}
-        if production := self.production:
-            self._c, self._f = (v.ctypes.data + 8 * layout.start[production.rows] for v in (self.c, self.f))
-            self._jacobian = np.array(addresses(*(block[pattern.index[entry]] for entry in production.entries)))
+        self.mass = layout.pack([place.mass for place in problem.places])
+        self.borders.clear(self.mass)
+        self._amounts = np.array([place.size * place.scale for place in problem.places])
+        self._supplies = {
+            row: np.zeros(layout.length[row])
+            for channel, site in zip(problem.network.channels, problem.sites, strict=True)
+            for row in map(problem.species.index, channel.species)
+            if site.surface and not problem.places[row].surface
+        }
+        for zone, production in self._productions:
+            self._bind(zone, production)
 
-    def impose(self, state: State, t: float) -> None:
-        """Set the Dirichlet values of a state."""
-        for walls in self.walls.values():
-            walls.impose(state, t)
+    def _bind(self, zone: int, production: Production) -> None:
+        starts, within, index = self.layout.segment[zone], self.layout.within[zone], self._fine.patterns[zone].index
+        production.bind(
+            lambda row: self.c[starts[row] :],
+            lambda row: self.f[starts[row] :],
+            lambda entry: self._fine.blocks[zone][index[entry]],
+            lambda row: self._supplies[row][within[row] :] if row in self._supplies else None,
+        )
 
-    def move_to(self, t: float, c: Array) -> None:
-        """Go to the time ``t``, and give ``c`` the Dirichlet values of that time."""
-        self._t = t
-        for row, walls in self.walls.items():
-            walls.prepare(t, 0)
-            if row in self._held:
-                self.layout.part(c, row)[self._held[row]] = walls.values(t)[self._held[row]]
+    def _reactions(self) -> list[tuple[int, Production]]:
+        """Return a kernel for each place of reactions in each of its zones."""
+        problem, layout, result = self.problem, self.layout, []
+        for site in dict.fromkeys(problem.sites):
+            channels = [index for index, place in enumerate(problem.sites) if place is site]
+            counts = np.bincount(layout.zone[: layout.nodes][site.present], minlength=len(layout.members))
+            for zone in np.flatnonzero(global_max(layout.comm, counts)).tolist():
+                nodes = layout.nodes_in(zone)
+                result.append((zone, Production(problem, self._rates, channels, nodes, site.mass[nodes])))
+        return result
+
+    def move_to(self, t: float, step: float, c: Array) -> None:
+        """Go to a stage at the time ``t``, and give ``c`` the Dirichlet values of that time."""
+        self.t, self.step = t, step
+        self._rates.update(t)
+        self.borders.move_to(t, c)
 
     def update(self) -> bool:
-        """Bring diffusion up to date with the time and with `c`. Return whether its matrices have changed."""
-        return self.couplings.update(self._t, self.c, self.multigrid.fine.factors)
+        """Bring transport up to date with the time and with ``c``. Return whether its weights have changed."""
+        changed, fine = self.couplings.update(self.t, self.c, self._fine.factors), self._fine
+        for row, supply in self._supplies.items():
+            spreading = fine.factors[row] * fine.stencils[row].diagonal
+            supply[:] = (spreading + self.layout.part(self.mass, row) / self.step) * (spreading > 0)
+            supply[self.borders.held.get(row, [])] = fine.factors[row] * self.borders.ties.get(row, 0)
+        return changed
 
     @PETSc.Log.EventDecorator("RDSplitResidual")
     def evaluate(self, *, jacobian: bool = False) -> None:
-        """Set `f`. With ``jacobian``, also start the matrix, which `linearise` must then finish."""
-        layout, n = self.layout, self.layout.nodes
+        """Set ``f``. With ``jacobian``, also start the matrix, which `linearise` must then finish."""
         self.f.fill(0)
-        if jacobian:
-            self._block.fill(0)
-        if production := self.production:
-            production.evaluate(self._t, self._c, self._f, self._jacobian if jacobian else None)
-            for row in production.rows:
-                layout.part(self.f, row)[:] *= self._weights
-        self.multigrid.fine.diffuse(self.c, self.f)
-        for row, walls in self.walls.items():
-            if walls.terms:
-                leak = 0.0 if walls.transfer is None else walls.transfer * layout.part(self.c, row)[:n]
-                layout.part(self.f, row)[:n] += walls.load - leak
+        for block in self._fine.blocks if jacobian else ():
+            block.fill(0)
+        for _, production in self._productions:
+            production.add(self.t, jacobian=jacobian)
+        self._fine.diffuse(self.c, self.f)
+        self.borders.add(self.c, self.f)
+
+    def ramp_width(self, row: int) -> float:
+        """Return the value below which a law may be stopped from using up a species."""
+        return self._rates.ramp_width(row)
+
+    def warn(self) -> None:
+        """Warn of the laws that were stopped at zero in the last evaluation."""
+        for _, production in self._productions:
+            production.findings.warn(self.t)
 
     def pace(self) -> Pace:
         """Measure the rates that limit a step, between `evaluate` with the Jacobian and `linearise`."""
-        layout, fine, grows, decays = self.layout, self.multigrid.fine, 0.0, []
-        for row, (factor, stencil) in enumerate(zip(fine.factors, fine.stencils, strict=True)):
-            own, mass = self._block[self._pattern.index[row, row]], layout.part(self.mass, row)
-            decays.append(factor * stencil.diagonal.sum() + mass @ abs(own))
-            if own.max(initial=0) > grows:
-                amount = mass * layout.part(self.c, row)
-                rising = np.divide(layout.part(self.f, row), amount, out=np.zeros_like(own), where=amount > 1e-290)
-                grows = max(grows, np.minimum(own, rising).max())
-        decays = global_sum(layout.comm, decays) / self.problem.space.volume
+        layout, fine, grows = self.layout, self._fine, 0.0
+        decays = fine.factors * [stencil.total for stencil in fine.stencils]
+        for row, parts in enumerate(fine.diagonals):
+            for losses, start in parts:
+                decays[row] += abs(losses).sum()
+                if losses.min(initial=0) < 0:
+                    mass, c, f = (layout.part(v, row)[start : start + len(losses)] for v in (self.mass, self.c, self.f))
+                    rising = (losses < 0) & (mass * c > 1e-290)
+                    grows = max(grows, (np.minimum(-losses, f / c)[rising] / mass[rising]).max(initial=0))
+        decays = global_sum(layout.comm, decays) / self._amounts
         if not np.isfinite(decays).all():
-            raise StepError(f"The rates overflowed in the step from t = {self._t:.6g}.")
-        return Pace(float(np.max(decays)), float(global_max(layout.comm, grows)))
+            raise StepError(f"The rates overflowed in the step from t = {self.t:.6g}.")
+        return Pace(float(decays.max()), float(global_max(layout.comm, grows)))
 
     def turnover(self) -> float:
-        """Return the largest share of a species that diffusion brings to or takes from the nodes in unit time."""
+        """Return the largest share of a species that transport brings to or takes from the nodes in unit time."""
         self.f.fill(0)
-        self.multigrid.fine.diffuse(self.c, self.f)
-        sums = [np.add.reduceat(abs(v), self.layout.start) for v in (self.f, self.mass * self.c)]
-        moved, present = global_sum(self.layout.comm, sums)
-        return float((moved / np.where(present > 0, present, np.inf)).max())
+        self._fine.diffuse(self.c, self.f)
+        carried = self.layout.zeros()  # what a flow or a drift brings and takes may cancel exactly
+        for row, (factor, stencil) in enumerate(zip(self._fine.factors, self._fine.stencils, strict=True)):
+            self.layout.part(carried, row)[:] = 1e-2 * factor * stencil.diagonal * stencil.directed
+        sums: Any = [np.add.reduceat(abs(v), self.layout.start) for v in (self.f, carried * self.c, self.mass * self.c)]
+        diffused, flowed, present = global_sum(self.layout.comm, sums)
+        return float(((diffused + flowed) / np.where(present > 0, present, np.inf)).max())
 
     @PETSc.Log.EventDecorator("RDSplitLinearise")
-    def linearise(self, step: float) -> None:
+    def linearise(self) -> None:
         """Prepare the multigrid cycle for ``W = M / step - df/dc``, less the change of ``K`` with ``c``."""
-        layout, fine = self.layout, self.multigrid.fine
-        self._block *= -self._weights
-        for row in range(len(layout.start)):
-            diagonal = layout.part(self.mass, row) / step
-            if row in self.walls and (transfer := self.walls[row].transfer) is not None:
-                diagonal[: layout.nodes] += transfer
-            fine.add_to_diagonal(row, diagonal)
-        for row, nodes in self._held.items():
-            entries = np.array([e for entry, e in self._pattern.index.items() if row in entry])
-            self._block[entries[:, None], nodes] = 0
-        self.multigrid.prepare(step)
-
-    def clear_fixed(self, vector: Array) -> None:
-        """Set a vector to zero at the Dirichlet values."""
-        for row, nodes in self._held.items():
-            self.layout.part(vector, row)[nodes] = 0
-
-    def inflows(self) -> dict[int, Array]:
-        """Return the rate at which mass comes in at each node, by the number of the boundary condition.
-
-        At a Dirichlet value it is what keeps that value from changing.
-        """
-        if self._held:
-            self.evaluate()
-        result: dict[int, Array] = {}
-        for row, walls in self.walls.items():
-            c = self.layout.unpack(self.c, row)
-            result |= {index: load - transfer * c for index, (load, transfer) in walls.terms.items()}
-            for index, held in self.holders(row).items():
-                result[index] = -self.layout.unpack(self.f, row) * held
-        return result
-
-    def conductances(self) -> dict[int, Array]:
-        """Return by how much each of the `inflows` falls as the concentration rises, if it does."""
-        result, fine = dict[int, Array](), self.multigrid.fine
-        for row, walls in self.walls.items():
-            result |= {index: transfer for index, (_, transfer) in walls.terms.items() if np.ndim(transfer)}
-            for index, held in self.holders(row).items():
-                result[index] = fine.factors[row] * fine.stencils[row].to_neighbours * held
-        return result
-
-    def holders(self, row: int) -> dict[int, NDArray[np.bool_]]:
-        """Return the nodes that each Dirichlet condition of a species holds."""
-        walls, bcs = self.walls[row], self.problem.bcs
-        own = (i for i, bc in enumerate(bcs) if bc.species == self.problem.species[row] and i not in walls.terms)
-        return {index: walls.holder == index for index in own}
+        self._fine.add_to_diagonals(self.mass, 1 / self.step)
+        self.borders.linearise()
+        self.multigrid.prepare(self.step)

@@ -11,20 +11,22 @@ import numpy as np
 import ufl
 from ufl.algorithms import extract_coefficients
 from ufl.algorithms.analysis import extract_type
-from ufl.classes import Conditional, Expr, GeometricQuantity, SpatialCoordinate
+from ufl.classes import Conditional, Expr, GeometricQuantity, SpatialCoordinate, Zero
 from ufl.domain import extract_domains
 
 from .. import tags
 from ..support import internals
 from ..support.expressions import Floor, evaluator, symbols
 from ..support.parallel import Array, global_max, global_sum
+from .place import Place
 from .space import Space
 
 _CURES = {  # for a symbol, by the start of the label
     "rate constant": "Give the whole law as rate=..., without kf and kr.",
     "initial value": "Use the expression that gives that species' initial value.",
     "concentration": "Use stepper.concentrations[name], which has the present values.",
-    "flux": "For an outflow in proportion to the species itself, use Robin.",
+    "velocity": "For a drift that follows a species, give a potential.",
+    "flux": "Use Robin, or state what crosses the wall as a Reaction on it, with on=...",
 }
 _AS_FIELD = (
     "For values on a grid, give read_field(array, mesh, extent=[x_min, x_max, ...]), or in a model file "
@@ -48,6 +50,10 @@ class Coefficient:
         Whether negative values are allowed.
     tensor
         Whether a square matrix is allowed.
+    vector
+        Whether it must be a vector.
+    place
+        Where it is needed, which is the whole mesh by default.
     checked
         Whether to refuse values that are out of range. A part of a rate law is not, as it may be in a branch that
         is not taken.
@@ -58,6 +64,8 @@ class Coefficient:
         Whether it is one number for the whole mesh.
     of_time
         The Python callable that gives its number at each time, if there is one.
+    follows
+        Another coefficient whose expression this one is made of, if there is one.
     fixed
         Whether it is a plain number, which never changes.
     rough
@@ -73,25 +81,32 @@ class Coefficient:
         *,
         signed: bool = False,
         tensor: bool = False,
+        vector: bool = False,
+        place: Place | None = None,
         checked: bool = True,
     ) -> None:
         self.label, self.space, self.signed, self.time = label, space, signed, time
-        self._checked = checked
+        self._checked, self.place = checked, place or Place(space)
+        self.follows: Coefficient | None = None
         self.of_time: Callable[[float], Any] | None = None
         if is_function(value):
             value = self._follow(value)
         self._number = float(value) if is_number(value) else None
         if isinstance(value, Mapping):
-            value = by_region(label, value, space, signed=signed)
+            value = by_region(label, value, self.place, signed=signed)
         self.expression = fd.Constant(float(value)) if is_number(value) else to_ufl(label, value)
         if found := symbols(self.expression):
             raise ValueError(
-                f"The {label} holds concentration({found[0]!r}), which only a rate law and a diffusivity may. "
+                f"The {label} holds concentration({found[0]!r}), which only rate laws, D and potentials may. "
                 + next((cure for kind, cure in _CURES.items() if label.startswith(kind)), _CURES["flux"])
             )
 
         shape, dimension = self.expression.ufl_shape, space.mesh.geometric_dimension
-        if shape and not (tensor and shape == (dimension, dimension)):
+        if vector and not shape and dimension == 1:
+            self.expression, shape = ufl.as_vector([self.expression]), (1,)
+        if vector and shape != (dimension,):
+            raise ValueError(f"The {label} must be a vector with {dimension} components, but has the shape {shape}.")
+        if shape and not vector and not (tensor and shape == (dimension, dimension)):
             allowed = f"a scalar or a {dimension} x {dimension} tensor" if tensor else "a scalar"
             cure = f" {_AS_FIELD}" * isinstance(value, list | tuple | np.ndarray)
             raise ValueError(f"The {label} must be {allowed}, but has the shape {shape}.{cure}")
@@ -115,7 +130,8 @@ class Coefficient:
         with suppress(TypeError, ValueError, AttributeError):  # it may take UFL only
             if is_number(first := function(now)):
                 self.of_time = function
-                return fd.Constant(first)
+                self._given = fd.Constant(first)
+                return self._given
         try:
             self.time.assign(1.2345 * now + 0.6789)
             elsewhen = function(self.time)
@@ -133,10 +149,12 @@ class Coefficient:
         """Move to time ``t``. Return a stamp that differs whenever the value may have changed."""
         if self._number is not None:
             return ()
+        if self.follows:
+            return self.follows.at(t)
         if self.of_time:
             if not is_number(value := self.of_time(t)):
                 raise ValueError(f"The {self.label} must be a number at every time, but is {value!r} at t = {t:.6g}.")
-            self.expression.assign(value)
+            self._given.assign(value)
         elif self.timed:
             self.time.assign(t)
         stamp = [constant.values().tobytes() for constant in self._constants]
@@ -162,12 +180,12 @@ class Coefficient:
         a condition on the coordinates is evaluated at the nodes instead.
         """
         if self.uniform:
-            return np.full(self.space.size, self.number())
+            return np.where(self.place.present, self.number(), 0.0)
         if _is_broken(self.expression) if pointwise else self.rough:
-            values = self.space.average(self.expression)
+            values = self.place.average(self.expression)
         else:
             values = self.space.interpolate(self.expression)
-        values = np.where(where, values, 0.0)
+        values = np.where(where & self.place.present, values, 0.0)
         if self._checked:
             self.space.require(self.label, values, signed=self.signed)
         return values
@@ -220,21 +238,27 @@ def _is_grid(value: Any) -> bool:
 
 
 def by_region(
-    label: str, values: Mapping[Any, Any], space: Space, *, whole: bool = False, signed: bool = False
+    label: str, values: Mapping[Any, Any], place: Place, *, whole: bool = False, signed: bool = False
 ) -> Expr:
-    """Join values by region tag into one expression. It is zero elsewhere, unless they must cover all."""
-    mesh, cells = space.mesh, fd.FunctionSpace(space.mesh, "DG", 0)
+    """Join values by region tag into one expression. It is zero elsewhere, unless they must cover the whole place."""
+    space, mesh = place.space, place.space.mesh
+    if place.surface:
+        raise ValueError(f"The {label} is given by region, but is needed {place.label}. Give an expression instead.")
     parts = {tag: to_ufl(f"{label} in the region {tag!r}", value) for tag, value in values.items()}
-    unit = ufl.Identity(mesh.geometric_dimension) if any(p.ufl_shape for p in parts.values()) else ufl.as_ufl(1)
-    result, count = 0 * unit, np.zeros(len(internals.cell_nodes(cells)))
+    shape = max((part.ufl_shape for part in parts.values()), key=len, default=())
+    unit = ufl.Identity(mesh.geometric_dimension) if len(shape) == 2 else ufl.as_ufl(1)
+    result = zero = ufl.zero(shape)
+    count = np.zeros(len(internals.cell_nodes(fd.FunctionSpace(mesh, "DG", 0))))
     for tag, part in parts.items():
         if is_number(values[tag]) and values[tag] < 0 and not signed:
             raise ValueError(f"The {label} must be non-negative, but is {values[tag]} in the region {tag!r}.")
-        volumes = space.assemble(fd.TestFunction(cells) * fd.dx(tags.resolve(mesh, "region", tag)))
-        inside = fd.Function(cells)
-        inside.dat.data_wo[:] = volumes > 0
-        count += volumes > 0
-        result += ufl.conditional(inside > 0.5, part if part.ufl_shape else part * unit, 0 * unit)
+        if (part := part if part.ufl_shape else part * unit).ufl_shape != shape and not isinstance(part, Zero):
+            raise ValueError(f"The {label} must have one shape, but has {part.ufl_shape} in the region {tag!r}.")
+        inside = space.indicator(tags.resolve(mesh, "region", tag))
+        count += inside.dat.data_ro
+        result += ufl.conditional(inside > 0.5, zero if isinstance(part, Zero) else part, zero)
+    for region in place.regions:
+        count[region.dat.data_ro == 0] = 1
     overlap, gap = global_max(space.comm, [(count > 1).any(), (count < 1).any()])
     if overlap or (whole and gap):
         raise ValueError(

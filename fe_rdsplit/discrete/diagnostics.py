@@ -24,12 +24,6 @@ def sizes(space: Space, values: Array) -> Array:
     return global_max(space.comm, abs(values).max(axis=1, initial=0))
 
 
-def free_energy(space: Space, values: Array, internal_energies: Array) -> float:
-    """Return the integral of ``sum_i c_i (ln c_i - 1 + U_i)``."""
-    density = values * (np.log(np.maximum(values, _SMALLEST)) - 1 + internal_energies[:, None])
-    return float(totals(space, density).sum())
-
-
 def entropy(space: Space, old: Array, new: Array) -> tuple[Array, float]:
     """Return the integrals of ``c (ln(c / mean) - 1)`` for two states of equal mass, and that mass.
 

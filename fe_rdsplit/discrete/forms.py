@@ -7,11 +7,10 @@ import firedrake as fd
 import numpy as np
 import ufl
 from firedrake.petsc import PETSc
-from ufl import conditional, dot, grad, inner
+from ufl import conditional, dot, inner
 
 from ..support import internals
 from ..support.parallel import Array
-from ..tags import EVERYWHERE
 from .coefficient import Coefficient
 from .space import VERTICES, Space
 
@@ -44,18 +43,24 @@ class Stiffness:
     ) -> None:
         self._diffusivity, self._concentrations, self._space = diffusivity, concentrations or {}, diffusivity.space
         functions = list(self._concentrations.values())
+        place = diffusivity.place
         D = diffusivity.expression if diffusivity.uniform else _guard(diffusivity.expression, functions)
         if mobility:
             D = D * functions[0]
         self._by_cell = None
-        if diffusivity.rough:  # a vertex on a jump would take the value of the wrong side
+        if diffusivity.rough and not place.surface:  # a vertex on a jump would take the value of the wrong side
             mesh = self._space.mesh
             cells = (fd.TensorFunctionSpace if D.ufl_shape else fd.FunctionSpace)(mesh, "DG", 0)
             self._by_cell, D = internals.assembler(fd.interpolate(D, cells)), fd.Function(cells)
             self._cell_values = D
-        u, v = fd.TrialFunction(self._space.V), self._space.test
-        flux = dot(D, grad(u)) if D.ufl_shape else D * grad(u)
-        self._assembler = internals.assembler(inner(flux, grad(v)) * fd.dx(**VERTICES), mat_type="aij")
+        trial, test = (place.gradient(f) for f in (fd.TrialFunction(self._space.V), self._space.test))
+        if stretched := self._space.symmetry == "axial" and not place.surface:
+            stretch = _axial_stretch(self._space)
+            trial, test = ufl.elem_mult(stretch, trial), ufl.elem_mult(stretch, test)
+        flux = dot(D, trial) if D.ufl_shape else D * trial
+        rule = {"degree": 2} if place.surface else VERTICES
+        form = place.integral(inner(flux, test), weighted=not stretched, **rule)
+        self._assembler = internals.assembler(form, mat_type="aij")
         self._matrix: Any = None
 
     @PETSc.Log.EventDecorator("RDSplitAssemble")
@@ -70,7 +75,7 @@ class Stiffness:
             self._by_cell.assemble(tensor=self._cell_values)
         self._matrix = self._assembler.assemble(tensor=self._matrix)
         diagonal = self._matrix.petscmat.getDiagonal()
-        invalid = ~((diagonal.array_r >= 0) & np.isfinite(diagonal.array_r))
+        invalid = ~((diagonal.array_r >= 0) & np.isfinite(diagonal.array_r)) & self._diffusivity.place.present
         diagonal.destroy()
         if self._space.anywhere(invalid):
             tensor = self._diffusivity.expression.ufl_shape
@@ -100,6 +105,16 @@ def _guard(D: Any, concentrations: list[fd.Function]) -> Any:
     return conditional(D >= 0, D, fallback)
 
 
-def surface_integrals(space: Space, tags: Any, value: Any = 1) -> Array:
-    """Integrate ``value`` against each basis function over a tagged boundary."""
-    return space.assemble(value * space.test * fd.ds("everywhere" if tags == EVERYWHERE else tags, degree=4))
+def _axial_stretch(space: Space) -> Any:
+    """Return the roots of the weights that stand for ``2 pi r`` in each direction.
+
+    The plain weight would lose a factor ``ln h`` on the axis. With the lumped mass, these make ``r^2`` exact on a
+    grid, as the vertex rule does by itself in a sphere.
+    """
+    mesh, cells = space.mesh, fd.FunctionSpace(space.mesh, "DG", 0)
+    r, mean, radial = abs(ufl.SpatialCoordinate(mesh)[0]), fd.Function(cells), fd.Function(cells)
+    moments = [space.assemble(r**power * fd.TestFunction(cells) * fd.dx(degree=4)) for power in range(3)]
+    mean.dat.data_wo[:], radial.dat.data_wo[:] = moments[1] / moments[0], moments[2] / moments[1]
+    others = 3 if mesh.ufl_cell().is_simplex else 2
+    weights = [radial, (r + others * mean) / (1 + others)][: mesh.geometric_dimension]
+    return ufl.as_vector([ufl.sqrt(2 * np.pi * weight) for weight in weights])

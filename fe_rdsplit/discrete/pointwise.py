@@ -10,6 +10,7 @@ from ..support.checks import suggestion
 from ..support.expressions import _ON_NUMBERS, Symbol, nodes, symbols
 from ..support.parallel import Array
 from .coefficient import Coefficient, by_region, to_ufl
+from .place import Place
 from .space import Space
 
 _ON_ARRAYS: dict[type, Any] = _ON_NUMBERS | {classes.Conditional: np.where, classes.NotCondition: np.logical_not}
@@ -24,7 +25,7 @@ class Pointwise:
         for name, value in expressions.items():
             label = f"value of {name}"
             if isinstance(value, Mapping):
-                value = by_region(label, value, space, signed=True)
+                value = by_region(label, value, Place(space), signed=True)
             self._roots[name] = root = classes.FloatValue(value) if isinstance(value, float) else to_ufl(label, value)
             if root.ufl_shape or isinstance(root, classes.Condition):
                 raise ValueError(f"The {label} must be a scalar.")

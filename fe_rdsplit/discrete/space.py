@@ -10,10 +10,12 @@ import ufl
 from numpy.typing import NDArray
 
 from ..support import internals
-from ..support.parallel import Array, global_sum
+from ..support.checks import one_of
+from ..support.parallel import Array, global_max, global_sum
 
 # The vertex rule. On a grid of squares it turns the stiffness matrix into the five-point stencil.
 VERTICES = {"scheme": "KMV", "degree": 1}
+SYMMETRIES = ("axial", "spherical")
 
 
 class Space:
@@ -23,11 +25,13 @@ class Space:
     ----------
     V
         The Firedrake function space.
+    weight
+        What the ``symmetry`` makes of a unit of the mesh's measure: ``2 pi r``, ``4 pi r^2``, or 1.
     mass
         The lumped mass, the integral of each basis function. ``mass @ c`` is the exact integral of ``c``.
     """
 
-    def __init__(self, mesh: fd.MeshGeometry) -> None:
+    def __init__(self, mesh: fd.MeshGeometry, symmetry: str | None = None) -> None:
         if not isinstance(mesh, fd.MeshGeometry):
             raise ValueError(f"Expected a Firedrake mesh, not {mesh!r}. Open a file with read_mesh(path).")
         if mesh.extruded:
@@ -36,7 +40,8 @@ class Space:
         self.mesh, self.comm = mesh, mesh.comm
         self.V = fd.FunctionSpace(mesh, "CG", 1)
         self.test = fd.TestFunction(self.V)
-        self.mass = self.assemble(self.test * fd.dx(degree=3))
+        self.symmetry, self.weight = symmetry, 1 if symmetry is None else _weight(mesh, symmetry)
+        self.mass = self.assemble(self.weight * self.test * fd.dx(degree=3 if symmetry is None else 4))
         self.size, self._seen = len(self.mass), self._coordinates()
         self.volume = float(global_sum(self.comm, self.mass.sum()))
 
@@ -65,9 +70,11 @@ class Space:
             return self.assemble(expression * self.test * dx) / self.assemble(self.test * dx)
         return fd.Function(self.V).interpolate(expression).dat.data_ro.copy()
 
-    def average(self, expression: Any) -> Array:
-        """Average an expression around each node, which keeps its integral."""
-        return self.assemble(expression * self.test * fd.dx(degree=4)) / self.mass
+    def indicator(self, regions: tuple[int, ...]) -> fd.Function:
+        """Return a cellwise constant Function that is one in the tagged regions, and zero elsewhere."""
+        result = fd.Function(cells := fd.FunctionSpace(self.mesh, "DG", 0))
+        result.dat.data_wo[:] = self.assemble(fd.TestFunction(cells) * fd.dx(regions)) > 0
+        return result
 
     @cached_property
     def points(self) -> Array:
@@ -92,6 +99,23 @@ class Space:
             raise ValueError(
                 f"The {label} must be finite{'' if signed else ' and non-negative'}, but is {value:.6g} at {place}."
             )
+
+
+def _weight(mesh: fd.MeshGeometry, symmetry: str) -> Any:
+    one_of("The symmetry", symmetry, SYMMETRIES)
+    dimension, axial = mesh.geometric_dimension, symmetry == "axial"
+    if dimension != mesh.topological_dimension or dimension > 1 + axial:
+        needs = "an interval or a plane mesh" if axial else "an interval"
+        raise ValueError(f"{symmetry.capitalize()} symmetry needs {needs}, with the radius as x.")
+    radii = mesh.coordinates.dat.data_ro.reshape(-1, dimension)[:, 0]
+    below, above = global_max(mesh.comm, [-radii.min(initial=0), radii.max(initial=0)])
+    if below > 1e-12 * above:
+        raise ValueError(
+            f"With {symmetry} symmetry x is the radius, which cannot be negative, but the mesh reaches "
+            f"x = {-below:.6g}. Mesh only the part with x >= 0."
+        )
+    radius = abs(ufl.SpatialCoordinate(mesh)[0])
+    return 2 * np.pi * radius if axial else 4 * np.pi * radius**2
 
 
 def check_cells(mesh: fd.MeshGeometry) -> None:

@@ -16,8 +16,17 @@ Allowance = Callable[[Array, Array], Array]
 class Trial(NamedTuple):
     """The state ``after`` a step, with each species' ``size``, ``change`` and ``error`` in the maximum norm.
 
-    ``locate`` names the place of a species' largest error. ``growth`` is the fastest rate at which a species
-    multiplies anywhere, however little of it is there, if the step does not follow that by itself.
+    Attributes
+    ----------
+    locate
+        Names the place of a species' largest error.
+    growth
+        The fastest rate at which a species multiplies anywhere, however little of it is there, unless the step
+        follows that by itself.
+    fading
+        The rate at which each species' error dies away, if that is known.
+    accept
+        Gives the warnings that are due if the step stands.
     """
 
     after: State
@@ -26,6 +35,8 @@ class Trial(NamedTuple):
     error: Array
     locate: Callable[[int], str]
     growth: float = 0.0
+    fading: Array | None = None
+    accept: Callable[[], None] = lambda: None
 
 
 def place_of_largest(space: Space, values: Array) -> str:

@@ -38,7 +38,7 @@ class Adaptive:
                 return methods.coupled_step(self._accuracy, state, t, dt, until)
             except StepError as error:
                 if methods.coupling == "coupled":
-                    if not isinstance(error, TooStiffError):
+                    if not isinstance(error, TooStiffError) or methods.problem.inseparable:
                         raise
                     methods.warn("stiff", f"{error} Such steps are split instead.")
                 memory.coupled, memory.wait = False, _RETRY

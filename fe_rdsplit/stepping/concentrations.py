@@ -25,8 +25,7 @@ class Concentrations(Mapping[str, fd.Function]):
         return self._functions[name]
 
     def __setitem__(self, name: str, value: Any) -> None:
-        function, problem = self[name], self._problem
-        values = problem.nodal(f"concentration of {name}", value, signed=problem.signed[problem.species.index(name)])
+        function, values = self[name], self._problem.nodal("concentration", name, value)
         function.dat.data_wo[:] = values
 
     def __iter__(self) -> Iterator[str]:
@@ -44,6 +43,9 @@ class Concentrations(Mapping[str, fd.Function]):
         """Return a copy of the values of all species, checked, as the user may have changed them."""
         space = self._problem.space
         values = np.array([function.dat.data_ro for function in self._functions.values()])
+        for place, row in zip(self._problem.places, values, strict=True):
+            if not place.whole:
+                np.copyto(row, 0, where=~place.present)
         low, high, signed = values.min(axis=1, initial=np.inf), values.max(initial=0), self._problem.signed
         valid = np.where(signed, low > -np.inf, low > 0 if self._positive else low >= 0).all() and high < np.inf
         invalid, moved = global_max(space.comm, [not valid, space.moved()])

@@ -49,7 +49,7 @@ class Fixed:
         try:
             return self._couple(state, t, dt, sizes)
         except StepError as error:
-            if methods.coupling == "coupled" and not isinstance(error, TooStiffError):
+            if methods.problem.inseparable or (methods.coupling == "coupled" and not isinstance(error, TooStiffError)):
                 raise
             after, methods.memory.coupled = methods.split(state, t, dt), False
             methods.warn("failed", f"{error} Such steps are split instead, and may be inaccurate. Give a tolerance.")

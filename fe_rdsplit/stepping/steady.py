@@ -7,9 +7,9 @@ from functools import partial
 
 import numpy as np
 
-from ..boundary import Flux
+from ..boundary import Flux, PointSource
 from ..coupled.step import CoupledStep
-from ..discrete.diagnostics import sizes, totals
+from ..discrete.diagnostics import sizes
 from ..discrete.state import State, Statistics
 from ..errors import StepError
 from ..problem import Problem
@@ -54,9 +54,9 @@ def find_steady(
 def _booked(problem: Problem, start: State, state: State) -> State:
     """No time has passed. So book on the boundaries just what the conserved sums have gained."""
     state.crossed = start.crossed.copy()
-    free = [i for i, bc in enumerate(problem.bcs) if not isinstance(bc, Flux)]
+    free = [i for i, bc in enumerate(problem.bcs) if not isinstance(bc, Flux | PointSource)]
     if free and problem.conservation_laws:
         laws = np.array([[float(law.get(name, 0)) for name in problem.species] for law in problem.conservation_laws])
         through = laws[:, [problem.species.index(problem.bcs[i].species) for i in free]]
-        state.crossed[free] += np.linalg.lstsq(through, laws @ totals(problem.space, state.values - start.values))[0]
+        state.crossed[free] += np.linalg.lstsq(through, laws @ problem.places.totals(state.values - start.values))[0]
     return state

@@ -35,7 +35,7 @@ class Switches:
         self._roots = list(dict.fromkeys(read(c.expression) for c in timed if not c.of_time))
         # In exp(-x**2 - t**2), the pulse is no part of the expression.
         mixed = [term for term in terms.values() if term.kind == "Exp" and term.timed and not term.uniform]
-        self._factors = {term: read(ufl.exp(_in_time(term.parts[0]))) for term in mixed}
+        self._factors = {term: read(ufl.as_ufl(ufl.exp(_in_time(term.parts[0])))) for term in mixed}
         users = [term for term in terms.values() if not term.fixed]
         self._fixed = {part: None for term in users for part in term.parts if part.fixed}
         callables = {id(c.of_time): c.of_time for c in timed if c.of_time}

@@ -53,6 +53,13 @@ def tagged_nodes(space: Any, label: str, *, facets: bool) -> dict[int, NDArray]:
     return tagged
 
 
+def outer_facets(mesh: fd.MeshGeometry) -> NDArray:
+    """Return this rank's points of the DMPlex that are facets of the whole mesh's boundary."""
+    if not plex(mesh).getStratumSize("exterior_facets", 1):
+        return np.empty(0, int)
+    return plex(mesh).getStratumIS("exterior_facets", 1).indices
+
+
 def original_numbers(space: Any) -> NDArray[np.int64]:
     """Number each local node of a degree-1 space, ghosts included, by its vertex before the mesh was distributed."""
     mesh, nodes = space.mesh(), cell_nodes(space, halo=True)

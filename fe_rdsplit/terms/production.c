@@ -3,9 +3,34 @@
  * The stages of an implicit step can pass below zero. There r continues along its tangent at the positive part
  * of c, which pulls back toward zero, and evaluates no rate outside its domain. Signed species are taken as they are. */
 
-/* Set result[species][node] and jacobian[entry][node]. Either may be NULL. */
-void produce(int64_t nodes, const double *const *c, const Rate (*constants)[2], double *const *result,
-             double *const *jacobian, Findings *findings)
+#define INSTANT 1e8
+
+/* An exchange that is INSTANT times faster than its species can be supplied is at equilibrium, and a faster one would
+ * only drown the rest in rounding. So hold each reversible channel to that speed. */
+static inline void slow_down(const double *const *conductance, int64_t first, int count, vec weight, Rates *rates)
+{
+    OFF_STACK vec speed[CHANNELS];
+    OFF_STACK mask rises[CHANNELS], falls[CHANNELS];
+    LOOP(r, CHANNELS) speed[r] = all(1), rises[r] = falls[r] = NOWHERE;
+    LOOP(p, N_PARTIAL) {
+        const int r = PARTIAL[p][0], j = PARTIAL[p][2];
+        const vec slope = (1.0 - 2 * PARTIAL[p][1]) * rates->partial[p];
+        if (j == SPECIES) continue;
+        rises[r] |= slope > 0, falls[r] |= slope < 0;
+        if (!conductance[j]) continue;
+        const vec supply = INSTANT * load(conductance[j] + first, count);
+        speed[r] = larger(speed[r], pick(supply > 0, magnitude(slope) * weight / supply, all(1)));
+    }
+    LOOP(r, CHANNELS) rates->extent[r] /= speed[r] = pick(rises[r] & falls[r], speed[r], all(1));
+    LOOP(p, N_PARTIAL) rates->partial[p] /= speed[PARTIAL[p][0]];
+    LOOP(e, N_ENTRY) rates->jacobian[e] = all(0);
+    LOOP(t, N_TERM) rates->jacobian[TERM[t][0]] += TERM_WEIGHT[t] * rates->partial[TERM[t][1]];
+}
+
+/* Add r times each node's weight to result[species][node], and subtract its derivatives from jacobian[entry][node]
+ * unless that is NULL. The conductances count on a SURFACE, for the species that have one. */
+void produce(int64_t nodes, const double *weights, const Rate (*constants)[2], const double *const *conductance,
+             const double *const *c, double *const *result, double *const *jacobian, Findings *findings)
 {
     ARRAY Rates rates;
     ARRAY vec k[N_CONSTANT], m[SPECIES + 1], below[SPECIES], sum[SPECIES], dropped[SPECIES];
@@ -33,12 +58,16 @@ void produce(int64_t nodes, const double *const *c, const Rate (*constants)[2], 
                 return;
             }
         }
+        const vec weight = load(weights + first, count);
+        if (SURFACE) slow_down(conductance, first, count, weight, &rates);
         if (any(negative)) EACH(p, N_PARTIAL) {
             const int *of = PARTIAL[p];
             if (of[2] < SPECIES) rates.extent[of[0]] += (1.0 - 2 * of[1]) * rates.partial[p] * below[of[2]];
         }
         add_changes(rates.extent, sum, dropped);
-        if (result) EACH(i, SPECIES) store(result[i] + first, sum[i], count);
-        if (jacobian) EACH(e, N_ENTRY) store(jacobian[e] + first, rates.jacobian[e], count);
+        EACH(i, SPECIES) store(result[i] + first, load(result[i] + first, count) + weight * sum[i], count);
+        if (jacobian) EACH(e, N_ENTRY) {
+            store(jacobian[e] + first, load(jacobian[e] + first, count) - weight * rates.jacobian[e], count);
+        }
     }
 }

@@ -1,53 +1,66 @@
 """What the reactions produce at given concentrations, and its Jacobian."""
 
-import numpy as np
-from numpy.typing import NDArray
+from collections.abc import Callable, Sequence
+from typing import Any
 
-from ..discrete.state import State
+import numpy as np
+
+from ..operators.elimination import Entry
 from ..problem import Problem
 from ..support.native import INTEGER, POINTER, Library, addresses
+from ..support.parallel import Array
 from .findings import Findings
 from .rates import RateConstants
 from .tables import SOURCES, generate
 
 
 class Production:
-    """The term ``r(c)`` at each node, for a network with at least one reaction.
+    """The amounts that some ``channels`` produce at some ``nodes``, each of which has one of the ``weights``.
 
     Laws stop at zero over a share of the sizes that ``rates`` was last given by `RateConstants.resize`.
 
     Attributes
     ----------
     rows
-        The species that the kernel reads and writes, as rows of the problem, in the kernel's order.
+        The species that the kernel reads and writes, as rows of the problem.
     entries
         The two species, as rows of the problem, of each entry ``dr_i / dc_j`` that the kernel writes.
     """
 
-    def __init__(self, problem: Problem, rates: RateConstants) -> None:
-        self._rates, self._nodes, self._has_laws = rates, problem.space.size, bool(problem.laws)
-        tables = generate(problem)
+    def __init__(
+        self, problem: Problem, rates: RateConstants, channels: Sequence[int], nodes: Any, weights: Array
+    ) -> None:
+        tables = generate(problem, channels)
         self.rows = [problem.species.index(name) for name in tables.species]
         self.entries = [(self.rows[i], self.rows[j]) for i, j in tables.entries]
-        library = Library(problem.space.comm, tables.source, [*SOURCES, "terms/production.c"], tables.flags)
-        self._produce = library.function("produce", INTEGER, *[POINTER] * 5)
-        self._findings = Findings(problem, rates, tables)
+        source = f"{tables.source}\n#define SURFACE {int(problem.sites[channels[0]].surface)}"
+        library = Library(problem.space.comm, source, [*SOURCES, "terms/production.c"], tables.flags)
+        self._produce = library.function("produce", INTEGER, *[POINTER] * 7)
+        self._weights, self._rates = weights, rates.restricted(channels, nodes)
+        self.findings = Findings(problem, rates, tables, nodes)
 
-    def evaluate(
-        self, t: float, values: NDArray[np.int64], result: NDArray[np.int64], jacobian: NDArray[np.int64] | None
+    def bind(
+        self,
+        values: Callable[[int], Array],
+        result: Callable[[int], Array],
+        jacobian: Callable[[Entry], Array],
+        conductance: Callable[[int], Array | None],
     ) -> None:
-        """Evaluate at time ``t``. Each array holds the address of nodal values, for each of `rows` or `entries`.
+        """Say where each row's and each entry's nodal values lie.
 
-        It is collective, and raises a `StepError` where a law is not finite.
+        On a surface, an exchange is slowed if it is far faster than the ``conductance`` that supplies its species.
         """
-        self._rates.update(t)
-        self._produce(self._nodes, *addresses(values, self._rates.table, result, jacobian), self._findings.clear())
-        self._findings.require_finite(t)
+        self._tables = [np.array(addresses(*map(part, self.rows))) for part in (values, result)]
+        self._tables.append(np.array(addresses(*map(jacobian, self.entries))))
+        self._limits = np.array(addresses(*map(conductance, self.rows)))
+        self._addresses = addresses(self._weights, self._rates.table, self._limits, *self._tables)
 
-    def accepted(self, state: State, t: float) -> None:
-        """Warn, once, of a law that is stopped at zero in the state after a step."""
-        if self._has_laws:
-            rows = state.values.ctypes.data + np.array(self.rows) * state.values.strides[0]
-            self._rates.update(t)
-            self._produce(self._nodes, *addresses(rows, self._rates.table, None, None), self._findings.clear())
-            self._findings.warn(t)
+    def add(self, t: float, *, jacobian: bool) -> None:
+        """Add the amounts to the result, and subtract their derivatives from the ``jacobian``.
+
+        The rates must be those of time ``t``. It is collective, and raises a `StepError` where a law is not finite.
+        """
+        self._rates.refresh()
+        *given, derivatives = self._addresses
+        self._produce(len(self._weights), *given, derivatives if jacobian else 0, self.findings.clear())
+        self.findings.require_finite(t)

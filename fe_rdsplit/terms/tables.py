@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..chemistry.law import Law
 from ..chemistry.program import Instruction
 from ..chemistry.stoichiometry import changes
 from ..operators.elimination import elimination, markowitz
@@ -21,7 +22,7 @@ SOURCES = ["terms/network.h", "support/lanes.h", "terms/operations.h", "terms/la
 class Tables(NamedTuple):
     """The C ``source``, the ``species`` in its order, and the row and column of each of its matrix ``entries``.
 
-    ``arguments`` has the number of the law and the name of the species, for each argument of the laws.
+    ``arguments`` has the number among the ``laws`` and the name of the species, for each argument of the laws.
     ``flags`` are for the compiler.
     """
 
@@ -30,24 +31,25 @@ class Tables(NamedTuple):
     entries: list[tuple[int, int]]
     arguments: list[tuple[int, str]]
     flags: list[str]
+    laws: list[Law]
 
 
-def generate(problem: Problem) -> Tables:
-    """Write the tables that ``network.h`` and ``laws.h`` list."""
-    network, laws = problem.network, problem.laws
+def generate(problem: Problem, chosen: Sequence[int] | None = None) -> Tables:
+    """Write the tables that ``network.h`` and ``laws.h`` list, for the ``chosen`` channels or for all."""
+    channels, present, laws = problem.chemistry(chosen)
     signed = {name for name, free in zip(problem.species, problem.signed, strict=True) if free}
-    sigma = [changes(c.reactants, c.products) for c in network.channels]
+    sigma = [changes(c.reactants, c.products) for c in channels]
     # One-way steps of mass action as (channel, 0 forward or 1 backward), and their reactants with repeats.
     taken = {(law.channel, law.way) for law in laws}
-    steps = [(r, w) for r, c in enumerate(network.channels) for w, k in enumerate((c.forward, c.backward)) if k]
+    steps = [(r, w) for r, c in enumerate(channels) for w, k in enumerate((c.forward, c.backward)) if k]
     steps = [step for step in steps if step not in taken]
-    sides = [(network.channels[r].reactants, network.channels[r].products)[way] for r, way in steps]
+    sides = [(channels[r].reactants, channels[r].products)[way] for r, way in steps]
     # Stopping a law makes it depend on each species that it can use up.
     arguments = [
         [*dict.fromkeys([*law.law.species, *(s for s in sigma[law.channel] if s not in signed)])] for law in laws
     ]
 
-    number = {name: i for i, name in enumerate(network.species)}
+    number = {name: i for i, name in enumerate(present)}
     coupled = np.eye(len(number), dtype=bool)
     for r, names in zip(
         [r for r, _ in steps] + [law.channel for law in laws], [*map(list, sides), *arguments], strict=True
@@ -55,7 +57,7 @@ def generate(problem: Problem) -> Tables:
         coupled[[[number[s]] for s in sigma[r]], [number[s] for s in names]] = True
     order, filled = markowitz(coupled)
     entries, factor, solve = elimination(filled[np.ix_(order, order)])
-    species, n = [network.species[i] for i in order], len(order)
+    species, n = [present[i] for i in order], len(order)
     number = {name: i for i, name in enumerate(species)}
 
     slots = [sorted(number[name] for name, count in side.items() for _ in range(int(count))) for side in sides]
@@ -126,7 +128,9 @@ def generate(problem: Problem) -> Tables:
     lines += (_straight if straight else _interpreted)(list(programs))
     flags = ["-fno-math-errno", *["-O1"] * quick]  # without errno, square roots are taken on vectors
     named = [(law, name) for law, names in enumerate(arguments) for name in names]
-    return Tables("\n".join(lines), species, [entry for entry in entries if entry[1] < n], named, flags)
+    return Tables(
+        "\n".join(lines), species, [entry for entry in entries if entry[1] < n], named, flags, [law.law for law in laws]
+    )
 
 
 def _table(name: str, width: int, rows: Sequence[Sequence[Any]]) -> str:

@@ -6,18 +6,21 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+from numpy.typing import NDArray
 
-from ..boundary import Dirichlet, Robin
+from ..boundary import Dirichlet, PointSource
 from ..discrete.coefficient import Coefficient
-from ..discrete.forms import surface_integrals
+from ..discrete.place import Place
+from ..discrete.points import point_weights
 from ..discrete.state import State
 from ..problem import Problem
 from ..support.parallel import Array, global_sum
+from ..tags import EVERYWHERE
 
 _GAUSS = (0.5 - math.sqrt(3) / 6, 0.5 + math.sqrt(3) / 6)
 
 
-def _in_time(coefficient: Coefficient, evaluate: Callable[[], Array]) -> Callable[[float], Array]:
+def _in_time(coefficient: Coefficient, evaluate: Callable[[], Any]) -> Callable[[float], Array]:
     """Return nodal values as a function of time, which evaluates them only when they have changed."""
     last: list[Any] = [None, None]
 
@@ -49,44 +52,77 @@ class Walls:
 
     def __init__(self, problem: Problem, species: str) -> None:
         self._space, self._row = problem.space, problem.species.index(species)
-        self._signed = problem.signed[self._row]
+        self._signed, self._place = problem.signed[self._row], problem.places[self._row]
         self.holder = np.full(self._space.size, -1)
         self._held: dict[int, Callable[[float], Array]] = {}
         self._inflows: dict[int, tuple[Array, list[Callable[[float], Array]]]] = {}
         self._robin: list[int] = []
         for index, bc in enumerate(problem.bcs):
             if bc.species == species:
-                add = self._add_dirichlet if isinstance(bc, Dirichlet) else self._add_inflow
-                add(index, problem.boundary_tags[bc], bc.on, problem.boundary_values[bc])
-                self._robin += [index] * isinstance(bc, Robin)
+                values = problem.boundary_values[bc]
+                if isinstance(bc, PointSource):
+                    weights = point_weights(self._place, bc.at, f"point source of {species} at {bc.at}")
+                    self._inflows[index] = weights, [_in_time(values[0], values[0].number)]
+                else:
+                    add = self._add_dirichlet if isinstance(bc, Dirichlet) else self._add_inflow
+                    add(index, problem.boundary_tags[bc], bc.on, values)
+                self._robin += [index] * (len(values) == 2)
         self.fixed = self.holder >= 0 if self._held else None
         self.prepare(float(problem.time), 0)
 
     def _add_dirichlet(self, index: int, tags: Any, on: Any, values: list[Coefficient]) -> None:
         nodes = fd.DirichletBC(self._space.V, 0, tags).nodes
-        here = np.isin(np.arange(self._space.size), nodes)
+        here, place = np.isin(np.arange(self._space.size), nodes), self._place
         if not self._space.anywhere(here):
             raise ValueError(f"The boundary {on!r} is empty, as the mesh is periodic or closed there.")
+        here &= place.present
+        if place.regions and not self._space.symmetry:  # not where the compartment just ends on the tag's own rim
+            here &= Place(self._space, regions=place.regions, facets=tags).present
+        if not self._space.anywhere(here):
+            raise ValueError(f"The boundary {on!r} does not touch the species, which lives {place.label}.")
         self.holder[here] = index
         self._held[index] = _in_time(values[0], lambda: values[0].nodal(pointwise=True, where=here))
 
     def _add_inflow(self, index: int, tags: Any, on: Any, values: list[Coefficient]) -> None:
-        space, area = self._space, surface_integrals(self._space, tags)
-        each = [area] if isinstance(tags, str) else (surface_integrals(space, tag) for tag in tags)
-        if not all(space.anywhere(part > 0) for part in each):
-            raise ValueError(f"{on!r} is not on the outer boundary, so nothing can flow in through it.")
+        space, place = self._space, self._place
+        rim, *parts = (
+            Place(space, regions=place.regions, facets=facets, rim=True)
+            for facets in [tags, *([(tag,) for tag in tags] if place.whole and tags != EVERYWHERE and tags[1:] else [])]
+        )
+        if not all(part.size for part in parts or [rim]):
+            where = "the outer boundary" if place.whole else f"the rim of the species, which lives {place.label}"
+            raise ValueError(
+                f"{on!r} is not on {where}{', or lies on the axis' * bool(space.symmetry)}, so nothing can flow in "
+                "through it. For a source on an inner surface, give a Reaction on it."
+            )
 
         def average(value: Coefficient) -> Callable[[float], Array]:
             def evaluate() -> Array:
                 if value.uniform:
                     return np.array(value.number())
-                result = surface_integrals(space, tags, value.expression) / np.where(area > 0, area, 1)
+                result = rim.average(value.expression)
                 space.require(value.label, result, signed=value.signed)
                 return result
 
             return _in_time(value, evaluate)
 
-        self._inflows[index] = area, [average(value) for value in values]
+        self._inflows[index] = rim.mass, [average(value) for value in values]
+
+    def nodes(self, index: int) -> tuple[NDArray, bool]:
+        """Return the nodes of the condition with this number, and whether it holds their values."""
+        holds = index in self._held
+        return np.flatnonzero(self.holder == index if holds else self._inflows[index][0]), holds
+
+    def value(self, index: int, t: float) -> Array:
+        """Return the values of one Dirichlet condition."""
+        return self._held[index](t)
+
+    def inflow(self, index: int, t: float, nodes: NDArray) -> tuple[Array, Any]:
+        """Return the shares of ``b`` and of ``B`` that another condition has at some of its nodes. ``B`` may be 0."""
+        area, parts = self._inflows[index]
+        *transfer, value = (v[nodes] if np.ndim(v) else v for v in (part(t) for part in parts))
+        weight = area[nodes] * transfer[0] if transfer else area[nodes]
+        return weight * value, weight if transfer else 0.0
 
     def prepare(self, t: float, dt: float) -> None:
         """Evaluate ``B`` and ``b`` for a step, from two Gauss points in time."""
@@ -116,7 +152,7 @@ class Walls:
         """Set the Dirichlet values, and book the mass that this takes."""
         if self.fixed is not None:
             c, values = state.values[self._row], self.values(t)
-            state.crossed += global_sum(self._space.comm, self._by_holder(state, self._space.mass * (values - c)))
+            state.crossed += global_sum(self._space.comm, self._by_holder(state, self._place.mass * (values - c)))
             c[self.fixed] = values[self.fixed]
 
     def change(self, c: Array, t: float, dt: float) -> Array:

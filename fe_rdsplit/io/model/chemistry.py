@@ -9,6 +9,7 @@ import firedrake as fd
 from mpi4py import MPI
 
 from ...discrete.coefficient import by_region
+from ...discrete.place import Place
 from ...discrete.space import Space
 from ...network import Reaction, ReactionNetwork
 from ...support.checks import suggestion
@@ -157,7 +158,9 @@ def _species(name: str, content: Any) -> Table:
 
 def _whole(name: str, value: Any, mesh: fd.MeshGeometry) -> Any:
     """Join values by region into one expression."""
-    return by_region(f"value of {name}", value, Space(mesh), signed=True) if isinstance(value, Mapping) else value
+    if not isinstance(value, Mapping):
+        return value
+    return by_region(f"value of {name}", value, Place(Space(mesh)), signed=True)
 
 
 def _flat(parameters: dict[str, Any]) -> dict[str, Any]:

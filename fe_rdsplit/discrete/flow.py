@@ -1,0 +1,63 @@
+"""The UFL forms of advection, as flows along the edges."""
+
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl import dot
+
+from ..support import internals
+from ..support.parallel import Array, global_max
+from .coefficient import Coefficient
+
+
+class Flow:
+    """The flow ``q_ij = integral of v . (phi_i grad phi_j - phi_j grad phi_i)`` from each node to its neighbours.
+
+    It is antisymmetric, so it conserves mass. Its sum at a node is the integral of ``phi_i div v``, so a velocity
+    that is free of divergence, if only weakly as a Stokes solver's is, leaves a uniform concentration as it is.
+    """
+
+    def __init__(self, velocity: Coefficient, diffusivity: Coefficient) -> None:
+        place, v, D = velocity.place, velocity.expression, diffusivity.expression
+        space, self._label = place.space, velocity.label
+        cells = fd.FunctionSpace(space.mesh, "DG", 0)
+        self._space, self._peclet, self._share = space, fd.Function(cells), fd.Function(cells)
+        # The rate at which the flow crosses a cell, in a form that favours none of its corners.
+        speeds = dot(ufl.JacobianInverse(space.mesh), v)
+        others = sum(speeds) ** 2 if space.mesh.ufl_cell().is_simplex else dot(speeds, speeds)
+        crossing, square = ufl.sqrt((dot(speeds, speeds) + others) / 2), dot(v, v)
+        along = dot(v, dot(D, v)) / ufl.max_value(square, 1e-300) if D.ufl_shape else D
+        peclet = square / ufl.max_value(crossing * along, ufl.max_value(1e-12 * square, 1e-300))
+        for region in place.regions:
+            peclet = ufl.conditional(region > 0.5, peclet, 0)
+        self._measure = internals.assembler(fd.interpolate(peclet, cells))
+
+        u, test = fd.TrialFunction(space.V), space.test
+        flow = test * dot(v, place.gradient(u)) - u * dot(v, place.gradient(test))
+        degree = 4 if space.symmetry else 3
+        forms = (place.integral(integrand, degree=degree) for integrand in (flow, self._share * flow))
+        self._assemblers = [internals.assembler(form, mat_type="aij") for form in forms]
+        self._matrix: Any = None
+
+    def peclet(self) -> float:
+        """Return the largest Peclet number of a cell, speed times length over ``D``. Above 1e11 it is infinite."""
+        self._measure.assemble(tensor=self._peclet)
+        largest = float(global_max(self._space.comm, np.nan_to_num(self._peclet.dat.data_ro).max(initial=0)))
+        return largest if largest < 1e11 else np.inf
+
+    def assemble(self) -> list[Array]:
+        """After `peclet`, return the entries of ``q``, and of ``q`` with Scharfetter and Gummel's upwind share."""
+        half = np.maximum(self._peclet.dat.data_ro / 2, 1e-100)
+        self._share.dat.data_wo[:] = np.where(half < 1e-3, half / 3, 1 / np.tanh(half) - 1 / half)
+        entries = []
+        for assembler in self._assemblers:
+            self._matrix = assembler.assemble(tensor=self._matrix)
+            entries.append(self._matrix.petscmat.getValuesCSR()[2])
+        if global_max(self._space.comm, not np.isfinite(entries).all()):
+            invalid = ~np.isfinite(
+                np.add.reduceat(entries[0] + entries[1], self._matrix.petscmat.getValuesCSR()[0][:-1])
+            )
+            raise ValueError(f"The {self._label} is not finite near {self._space.place(invalid)}.")
+        return entries
