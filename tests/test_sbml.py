@@ -213,10 +213,11 @@ def test_the_times_of_events(folder):
     event(model, "time > 4 && time < 5", {"A": "1"}, delay="2", persistent=False)
     event(model, "2 * time > k", {"A": "1"}, delay="0.25")
     event(model, "time >= 0", {"A": "9"})
+    event(model, "time > 0", {"A": "9"})
     event(model, "time >= 0", {"B": "A + 6"}, before=False)
     with pytest.warns(UserWarning, match="events to the stepper"):
         result = read(folder, sbml)
-    assert ([time for time, _ in result.events], result.initial) == ([1, 2.75, 3], {"A": 1, "B": 7, "C": 0})
+    assert ([time for time, _ in result.events], result.initial) == ([1e-30, 1, 2.75, 3], {"A": 1, "B": 7, "C": 0})
 
 
 def everything():

@@ -21,6 +21,7 @@ _END = r"\s*(?:[,\]}]|$)"
 # A pattern in the line at fault, whose strings are emptied, and its cure. The first that matches holds.
 _SLIPS = {
     "[“”„‘’\xa0]": "Use plain quotes and spaces",
+    "^<": "For an SBML file, write a model file that names it in [sbml]",
     r"^(?://|[;%])": "A comment starts with #",
     r"=\s*(-?\d+,\d+)": "'{0}' has a decimal comma, so write a point",
     r"^\[+((?:[\w-]+\.)*)([^\]\"'.=]*[^\]\"'.=\sA-Za-z0-9_-][^\]\"'.=]*)\]+$": 'Put the name in quotes: [{0}"{1}"]',

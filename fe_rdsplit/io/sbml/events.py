@@ -89,9 +89,11 @@ def _spans(condition: Any, start: float, before: bool) -> list[tuple[float, floa
 
     spans: list[tuple[float, float]] = []
     for t in sorted({start, *(root for _, root in lines.values() if start < root < math.inf)}):
-        for now in (holds(condition, t, False), holds(condition, t, True)):
+        # With time > 0, the first output still shows the file's initial values.
+        after = t + max(1e-14 * abs(t), 1e-30) if t == start else t
+        for when, now in ((t, holds(condition, t, False)), (after, holds(condition, t, True))):
             if now and not before:
-                spans.append((t, math.inf))
+                spans.append((when, math.inf))
             elif before and not now and spans:
                 spans[-1] = spans[-1][0], t
             before = now
