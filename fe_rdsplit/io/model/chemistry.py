@@ -97,7 +97,8 @@ class Chemistry:
             self.initial, self.diffusivity = dict(imported.fixed), dict.fromkeys(imported.fixed, 0.0)
             self.signed = list(imported.fixed)
         if not self.initial:
-            raise ValueError("it has no species. Add a table [species.NAME] for each")
+            cause = "rules set all species of the SBML file, so nothing is left to solve for" if self._reader else ""
+            raise ValueError(cause or "it has no species. Add a table [species.NAME] for each")
 
     def require_changing(self, name: str, place: str) -> None:
         """Refuse a species that the SBML file holds fixed, or sets by a rule."""
