@@ -1,5 +1,6 @@
 """The numbers and names that mark the boundaries and regions of a mesh."""
 
+import warnings
 from collections.abc import Iterable, Mapping
 from numbers import Integral
 from typing import Any, Literal
@@ -7,8 +8,9 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 from firedrake import MeshGeometry
+from ufl.classes import Expr
 
-from .support import internals
+from .support import internals, marks
 from .support.checks import suggestion
 from .support.parallel import global_max
 
@@ -18,27 +20,86 @@ Tags = int | str | Iterable[int | str]
 EVERYWHERE = "on_boundary"
 LABELS = {"boundary": "Face Sets", "region": "Cell Sets"}
 _names: WeakKeyDictionary[Any, dict[str, dict[str, Tags]]] = WeakKeyDictionary()
+_ragged: WeakKeyDictionary[Any, set[int]] = WeakKeyDictionary()  # the regions whose condition cuts through cells
 
 
 def name_tags(
     mesh: MeshGeometry,
     *,
-    boundaries: Mapping[str, Tags] | None = None,
-    regions: Mapping[str, Tags] | None = None,
+    boundaries: Mapping[str, Any] | None = None,
+    regions: Mapping[str, Any] | None = None,
 ) -> None:
-    """Give names to a mesh's numbered tags. `read_mesh` does this for the names in a file.
+    """Give names to parts of a mesh. `read_mesh` does this for the names in a file.
 
     Parameters
     ----------
     mesh
         Any Firedrake mesh.
-    boundaries, regions
-        The number, or list of numbers, that each name stands for, as in ``{"inlet": 1, "walls": [3, 4]}``.
+    regions
+        For each name, the tag or tags that it stands for, or a UFL condition on the centres of the cells, such as
+        ``x < 1``.
+    boundaries
+        For each name, the tag or tags, as in ``{"inlet": 1, "walls": [3, 4]}``, or a condition on the centres of the
+        facets, such as ``eq(x, 1)``. A dictionary picks the facets that meet all of its entries: ``where`` a condition
+        holds, ``on`` some tags or ``"on_boundary"``, and ``between`` two regions.
     """
-    given: dict[Kind, Any] = {"boundary": boundaries or {}, "region": regions or {}}
+    given: dict[Kind, Any] = {"region": regions or {}, "boundary": boundaries or {}}
     for kind, names in given.items():
-        resolved = {name: resolve(mesh, kind, tags) for name, tags in names.items()}
-        _names.setdefault(mesh.topology, {}).setdefault(kind, {}).update(resolved)
+        plain = {name: tags for name, tags in names.items() if not isinstance(tags, Expr | Mapping)}
+        known = _names.setdefault(mesh.topology, {}).setdefault(kind, {})
+        known |= {name: resolve(mesh, kind, tags) for name, tags in plain.items()}
+        for name in (name for name in names if name not in plain):
+            try:
+                known[name] = (_mark(mesh, kind, name, names[name]),)
+            except ValueError as error:
+                raise ValueError(f"Cannot mark the {kind} {name!r}: {str(error).rstrip('.')}.") from None
+
+
+def _mark(mesh: MeshGeometry, kind: Kind, name: str, choice: Any) -> int:
+    """Tag the chosen cells or facets with a new number, and return that."""
+    number = max([0, *_numbers(mesh, "region"), *_numbers(mesh, "boundary")]) + 1
+    if kind == "boundary":
+        found = _choose_facets(mesh, name, choice if isinstance(choice, Mapping) else {"where": choice})
+    elif isinstance(choice, Mapping):
+        raise ValueError("it takes tags or a condition")
+    else:
+        found, cuts = marks.cells(mesh, choice)
+        _ragged.setdefault(mesh.topology, set()).update([number] * cuts)
+    marks.tag(mesh, found, LABELS[kind], number, of_facets=kind == "boundary")
+    if number not in _numbers(mesh, kind):
+        if kind == "region":
+            raise ValueError("its condition holds at the centre of no cell")
+        raise ValueError("no facet fits. A condition must hold at a facet's centre, and regions must meet, not overlap")
+    return number
+
+
+def _choose_facets(mesh: MeshGeometry, name: str, choice: Mapping[str, Any]) -> Any:
+    if not choice or choice.keys() - {"where", "on", "between"}:
+        raise ValueError(f"it takes where, on and between, but has {', '.join(map(str, choice)) or 'none'}")
+    if not isinstance(where := choice.get("where", 1), Expr) and "where" in choice:
+        raise ValueError(f"where must be a condition on the coordinates, such as eq(x, 1), not {where!r}")
+    pair = choice.get("between", ())
+    if "between" in choice and not (isinstance(pair, list | tuple) and len(pair) == 2):
+        raise ValueError("between must be a list of two regions")
+    regions = [resolve(mesh, "region", tags) for tags in pair]
+    on = surface(mesh, choice["on"]) if "on" in choice else None
+    outer, inner = sides(mesh, on) if on else (True, True)
+    on = "everywhere" if on in (None, EVERYWHERE) else on
+    found, solid = marks.facets(mesh, where, [marks.region(mesh, r) for r in regions], outer and on, inner and on)
+    if solid:
+        raise ValueError(
+            "its condition holds all around a cell, so it is no surface. For a part of the outer boundary, give the "
+            f"condition as where, with on = {EVERYWHERE!r}"
+        )
+    ragged = _ragged.get(mesh.topology, set()) & set().union(*regions)
+    if ragged and mesh.topological_dimension > 1 and not mesh.comm.rank:
+        warnings.warn(
+            f"The boundary {name!r} runs along the cells' facets, but the condition of its regions cuts through cells. "
+            "If it is curved or slanted, it is a staircase, whose area is too large on a mesh of any fineness. Use a "
+            "mesh that follows it.",
+            stacklevel=4,
+        )
+    return found
 
 
 def resolve(mesh: MeshGeometry, kind: Kind, tags: Tags) -> tuple[int, ...]:
@@ -110,10 +171,13 @@ def names(mesh: MeshGeometry, kind: Kind) -> dict[str, tuple[int, ...]]:
 
 def describe(mesh: MeshGeometry, kind: Kind) -> str:
     """List the tags of a mesh, such as ``'inlet' (1), 'walls' (3, 4), 7``."""
-    known = names(mesh, kind)
-    named = [f"{name!r} ({', '.join(map(str, tags))})" for name, tags in known.items()]
-    unnamed = sorted(_numbers(mesh, kind).difference(*known.values()))
-    return ", ".join([*named, *map(str, unnamed)]) or "none"
+    named = [f"{name!r} ({', '.join(map(str, tags))})" for name, tags in names(mesh, kind).items()]
+    return ", ".join([*named, *map(str, unnamed(mesh, kind))]) or "none"
+
+
+def unnamed(mesh: MeshGeometry, kind: Kind) -> list[int]:
+    """Return the numbers for which no name stands."""
+    return sorted(_numbers(mesh, kind).difference(*names(mesh, kind).values()))
 
 
 def _numbers(mesh: MeshGeometry, kind: Kind) -> set[int]:
