@@ -40,6 +40,22 @@ def test_python_reference(here):
     assert run_python("docs/python.md")["stepper"].t == 1
 
 
+def test_compartments(here):
+    stepper = run_python("docs/compartments.md")["stepper"]
+    totals = stepper.totals()
+    assert totals["Ca"] + totals["Stored"] + totals["Open"] / 602.214076 == pytest.approx(10.1, rel=1e-12)
+    assert totals["Shut"] + totals["Open"] == pytest.approx(50, rel=1e-12)
+    assert totals["Ca"] > 1
+
+
+def test_transport(here):
+    names = run_python("docs/transport.md")
+    crossed, (source, outlet) = names["stepper"].crossed(), names["bcs"]
+    assert crossed[source] == pytest.approx(1, rel=1e-12)
+    assert names["stepper"].totals()["dye"] == pytest.approx(1 + crossed[outlet], rel=1e-12)
+    assert crossed[outlet] < -0.1
+
+
 def test_tutorial(here):
     page = "docs/tutorial.md"
     (here / "dish.geo").write_text(*blocks(page, "c"))
@@ -65,6 +81,5 @@ def test_links(page):
         target = page.parent / path if path else page
         assert target.exists()
         if anchor:
-            assert anchor in [
-                h.lower().strip("`").replace(" ", "-") for h in re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M)
-            ]
+            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]

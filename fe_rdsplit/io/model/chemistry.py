@@ -26,7 +26,7 @@ class Chemistry:
 
     Attributes
     ----------
-    initial, diffusivity, signed
+    initial, diffusivity, signed, inside, on, velocity, potential
         As `Problem` takes them.
     reactions
         Those of the SBML file, and then the model file's own.
@@ -36,7 +36,7 @@ class Chemistry:
 
     def __init__(self, file: Table, folder: Path, comm: MPI.Comm, warn: Callable[[str], None]) -> None:
         self._sbml, self._warn = file.table("sbml", "file diffusivity"), warn
-        self._reactions = list(file.tables("reactions", "equation kf kr rate"))
+        self._reactions = list(file.tables("reactions", "equation kf kr rate on"))
         self._species = {name: _species(name, table) for name, table in file.get("species", dict, {}).items()}
         self._reader, time = None, fd.Constant(0.0)
         self._foreign: list[str] = []  # the SBML file's species that are no fields
@@ -68,6 +68,11 @@ class Chemistry:
         scope, tables = self.scope, {name: self._species.get(name) or _species(name, {}) for name in self._names}
         brought = self._reader.symbols.fields if self._reader else []
         self.signed = [name for name, table in tables.items() if table.get("signed", bool, False)]
+        self.inside, self.on = ({s: t.get(key) for s, t in tables.items() if key in t} for key in ("inside", "on"))
+        self.velocity = {s: scope.vector(t, "velocity") for s, t in tables.items() if "velocity" in t}
+        self.potential = {s: scope.law(t, "potential") for s, t in tables.items() if "potential" in t}
+        if placed := [name for name in (*self.inside, *self.on) if name in brought]:
+            raise ValueError(f"{placed[0]} belongs to the SBML file, so it cannot be given a place")
         if self._reader:
             self._override(self._reader, mesh)
         self.initial = {s: scope.field(t, "initial") for s, t in tables.items() if "initial" in t or s not in brought}
@@ -128,8 +133,8 @@ class Chemistry:
                 continue
             if "diffusivity" in table and self.scope.law(table, "diffusivity", name) != 0.0:
                 self._warn(f"diffusivity in {table.name} has no effect, as the SBML file prescribes {name}")
-            if "signed" in table:
-                self._warn(f"signed in {table.name} has no effect, as the SBML file prescribes {name}")
+            for key in (key for key in ("signed", "inside", "on", "velocity", "potential") if key in table):
+                self._warn(f"{key} in {table.name} has no effect, as the SBML file prescribes {name}")
 
     def _import(self, mesh: fd.MeshGeometry) -> SBMLModel:
         if not self._reader:
@@ -147,14 +152,14 @@ class Chemistry:
             raise ValueError(f"{table.name} needs the key 'kf', for mass action, or 'rate'")
         constants = {key: self.scope.field(table, key) for key in ("kf", "kr") if key in table}
         rate = self.scope.law(table, "rate") if "rate" in table else None
-        reaction = Reaction(table.get("equation", str), rate=rate, **constants)
+        reaction = Reaction(table.get("equation", str), rate=rate, on=table.get("on", default=None), **constants)
         for name in (*reaction.reactants, *reaction.products):
             self.require_changing(name, table.name)
         return reaction
 
 
 def _species(name: str, content: Any) -> Table:
-    return Table(f"[species.{name}]", content, "diffusivity initial signed")
+    return Table(f"[species.{name}]", content, "diffusivity initial signed inside on velocity potential")
 
 
 def _whole(name: str, value: Any, mesh: fd.MeshGeometry) -> Any:

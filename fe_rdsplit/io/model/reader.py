@@ -8,7 +8,7 @@ from typing import Any
 
 from mpi4py import MPI
 
-from ...boundary import BoundaryCondition, Dirichlet, Flux, Robin
+from ...boundary import BoundaryCondition, Dirichlet, Flux, Outflow, PointSource, Robin
 from ...network import ReactionNetwork
 from ...problem import Problem
 from ...stepper import StrangStepper
@@ -16,9 +16,10 @@ from ...support.checks import optional_positive
 from ...support.parallel import on_root
 from ..files import PathLike, decode, read_bytes
 from .chemistry import Chemistry
+from .idle import idle_entries
 from .measured import Measured
 from .scope import Scope
-from .shapes import build_mesh
+from .shapes import build_mesh, name_parts
 from .table import Table, load
 
 
@@ -72,13 +73,14 @@ def read_model(path: PathLike, *, comm: MPI.Comm = MPI.COMM_WORLD) -> Model:
 
 
 def _build(text: str, folder: Path, comm: MPI.Comm, warn: Callable[[str], None]) -> Model:
-    file = Table("the file", load(text), "parameters mesh sbml species reactions boundaries time solver output")
+    file = Table("the file", load(text), "parameters mesh sbml species reactions boundaries sources time solver output")
     time = file.table("time", "start end step tolerance absolute_tolerance max_step steady stops")
     solver = file.table(
         "solver", "scheme coupling diffusion_tolerance balance_tolerance options_prefix parameters coupled_parameters"
     )
     output = file.table("output", "every probes derived")
-    boundaries = list(file.tables("boundaries", "on species value flux transfer ambient"))
+    boundaries = list(file.tables("boundaries", "on species value flux transfer ambient outflow"))
+    sources = list(file.tables("sources", "species rate at"))
     chemistry = Chemistry(file, folder, comm, warn)
     scope = chemistry.scope
     start, end = _span(time, scope)
@@ -86,17 +88,33 @@ def _build(text: str, folder: Path, comm: MPI.Comm, warn: Callable[[str], None])
     mesh = build_mesh(file.get("mesh", dict), folder, scope, comm)
     scope.add_mesh(mesh)
     scope.measured = Measured(folder, mesh, scope)
+    geometry = Table("[mesh]", file.get("mesh"), None)
+    name_parts(geometry, mesh, scope)
+    measures = {"symmetry": geometry.get("symmetry", str, None)}
+    measures |= scope.numbers(geometry, surface_factor="surface_factor")
     chemistry.read(mesh)
 
     network = ReactionNetwork(chemistry.reactions, **scope.numbers(solver, balance_tolerance="balance_tolerance"))
-    bcs = [_boundary(table, scope) for table in boundaries]
-    for bc, table in zip(bcs, boundaries, strict=True):
+    bcs = [_boundary(table, scope) for table in boundaries] + [_source(table, scope) for table in sources]
+    for bc, table in zip(bcs, boundaries + sources, strict=True):
         chemistry.require_changing(bc.species, table.name)
     stops = _numbers(scope, "stops in [time]", time.get("stops", default=[]))
+    problem = Problem(
+        mesh,
+        network,
+        chemistry.diffusivity,
+        chemistry.initial,
+        bcs=bcs,
+        time=scope.time,
+        signed=chemistry.signed,
+        inside=chemistry.inside,
+        on=chemistry.on,
+        velocity=chemistry.velocity,
+        potential=chemistry.potential,
+        **measures,
+    )
     stepper = StrangStepper(
-        Problem(
-            mesh, network, chemistry.diffusivity, chemistry.initial, bcs=bcs, time=scope.time, signed=chemistry.signed
-        ),
+        problem,
         scheme=solver.get("scheme", str, "robust"),
         coupling=solver.get("coupling", str, "auto"),
         stops=stops,
@@ -117,6 +135,8 @@ def _build(text: str, folder: Path, comm: MPI.Comm, warn: Callable[[str], None])
     if end is None and every is not None:
         raise ValueError("a steady state has no output times. Leave out every in [output], or give an end in [time]")
 
+    for doubt in idle_entries(file, problem, chemistry):
+        warn(doubt)
     for name in scope.unused():
         warn(f"nothing uses the parameter {name}{chemistry.hint(name)}")
     if early := [stop for stop in stops if stop < start]:
@@ -162,11 +182,21 @@ def _derived(output: Table, chemistry: Chemistry) -> dict[str, Any]:
 
 def _boundary(table: Table, scope: Scope) -> BoundaryCondition:
     species, on = table.get("species", str), table.get("on")
-    match {key: scope.field(table, key) for key in ("value", "flux", "transfer", "ambient") if key in table}:
+    values = {key: scope.field(table, key) for key in ("value", "flux", "transfer", "ambient") if key in table}
+    match values | ({"outflow": True} if table.get("outflow", bool, False) else {}):
+        case {"outflow": _, **rest} if not rest:
+            return Outflow(species, on=on)
         case {"value": value, **rest} if not rest:
             return Dirichlet(species, value, on=on)
         case {"flux": flux, **rest} if not rest:
             return Flux(species, flux, on=on)
         case {"transfer": transfer, **rest} if rest.keys() <= {"ambient"}:
             return Robin(species, transfer, rest.get("ambient", 0.0), on=on)
-    raise ValueError(f"{table.name} needs exactly one of: value, flux, or transfer with an optional ambient")
+    raise ValueError(
+        f"{table.name} needs exactly one of: value, flux, outflow = true, or transfer with an optional ambient"
+    )
+
+
+def _source(table: Table, scope: Scope) -> PointSource:
+    at = _numbers(scope, f"at in {table.name}", table.get("at"))
+    return PointSource(table.get("species", str), scope.field(table, "rate"), at=at)

@@ -7,9 +7,10 @@ from functools import partial
 from typing import Any
 
 import firedrake as fd
+import ufl
 
 from ...support.checks import number, suggestion
-from ...support.expressions import Symbol, symbols
+from ...support.expressions import Symbol, nodes, symbols
 from .expression import MAX_DEPTH, NAME, Parsed, parse
 from .table import Table
 
@@ -40,6 +41,9 @@ class Scope:
                     f"a parameter cannot be called {name!r}. Use letters, digits and _, and avoid the species' "
                     f"names and {', '.join(_RESERVED)}"
                 )
+
+    def __contains__(self, parameter: str) -> bool:
+        return parameter in self._parameters
 
     def add_mesh(self, mesh: fd.MeshGeometry) -> None:
         """Define x, y and z."""
@@ -101,13 +105,29 @@ class Scope:
         """Return the numbers that a table has, as keyword arguments: ``argument="key"``."""
         return {a: self.number(f"{k} in {table.name}", table.get(k)) for a, k in keys.items() if k in table}
 
-    def field(self, table: Table, key: str) -> Any:
-        """Return a coefficient of space and time, as `Problem` takes it."""
+    def condition(self, label: str, entry: Any) -> Any:
+        """Return UFL that depends on space alone."""
+        value = ufl.as_ufl(self._plain(label, entry))
+        if any(node is self.time for node in nodes(value)):
+            raise ValueError(f"{label} must not depend on time")
+        return value
+
+    def _plain(self, label: str, entry: Any) -> Any:
+        return _without_species(label, self._scalar(label, entry, self._lookup).value)
+
+    def vector(self, table: Table, key: str) -> Any:
+        """Return a field with a list of components. A file alone stands for its channels."""
 
         def evaluate(label: str, entry: Any) -> Any:
-            return _without_species(label, self._scalar(label, entry, self._lookup).value)
+            if isinstance(entry, dict) and "channel" not in entry and "y" in self._known:
+                entry = [entry | {"channel": axis} for axis, name in enumerate(_COORDINATES) if name in self._known]
+            return [self._plain(label, part) for part in (entry if isinstance(entry, list) else [entry])]
 
         return _by_region(table, key, evaluate, self.measured)
+
+    def field(self, table: Table, key: str) -> Any:
+        """Return a coefficient of space and time, as `Problem` takes it."""
+        return _by_region(table, key, self._plain, self.measured)
 
     def law(self, table: Table, key: str, diffusing: str | None = None) -> Any:
         """Return a coefficient that may hold species too. The diffusivity of a species may be a matrix."""
@@ -142,5 +162,7 @@ def _by_region(table: Table, key: str, evaluate: Callable[[str, Any], Any], meas
 def _without_species(label: str, value: Any) -> Any:
     if found := symbols(value):
         cure = ". Give the whole law as rate, without kf and kr" if label.startswith(("kf ", "kr ")) else ""
-        raise ValueError(f"{label} holds the species {found[0]}, which only a rate or a diffusivity may{cure}")
+        cure += ". For a drift that follows a species, give a potential" * label.startswith("velocity ")
+        cure += ". For a law on a wall, give [[reactions]] with on" * label.startswith(("flux ", "transfer "))
+        raise ValueError(f"{label} holds the species {found[0]}, which only a rate, diffusivity or potential may{cure}")
     return value

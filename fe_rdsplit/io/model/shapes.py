@@ -1,6 +1,7 @@
 """The table ``[mesh]`` of a model file: a mesh from a file, or a built-in shape."""
 
 import math
+import re
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +9,7 @@ import firedrake as fd
 from mpi4py import MPI
 
 from ...support.checks import number, suggestion
-from ...tags import name_tags
+from ...tags import Kind, name_tags, names
 from ..mesh import read_mesh
 from .scope import Scope
 from .table import Table
@@ -32,7 +33,7 @@ _KEYS = {
 
 def build_mesh(content: dict[str, Any], folder: Path, scope: Scope, comm: MPI.Comm) -> fd.MeshGeometry:
     """Make the mesh that a table describes."""
-    common = "boundaries regions"
+    common = "boundaries regions symmetry surface_factor"
     every = Table("[mesh]", content, " ".join(dict.fromkeys(f"{' '.join(_KEYS.values())} {common}".split())))
     shape = every.get("shape", str, None)
     if shape is None:
@@ -49,8 +50,26 @@ def build_mesh(content: dict[str, Any], folder: Path, scope: Scope, comm: MPI.Co
     else:
         shapes = [*_GRIDS, *_ROUND]
         raise ValueError(f"there is no shape {shape!r}.{suggestion(shape, shapes)} The shapes are: {', '.join(shapes)}")
-    name_tags(mesh, boundaries=every.get("boundaries", dict, {}), regions=every.get("regions", dict, {}))
     return mesh
+
+
+def name_parts(table: Table, mesh: fd.MeshGeometry, scope: Scope) -> None:
+    """Name the regions and boundaries that ``[mesh]`` gives by their tags or by conditions."""
+
+    def choice(kind: Kind, name: str, entry: Any) -> Any:
+        label = f"the {kind} {name} in [mesh]"
+        if isinstance(entry, dict):
+            return {key: scope.condition(label, part) if key == "where" else part for key, part in entry.items()}
+        if isinstance(entry, str) and entry not in names(mesh, kind) and (re.search("[<>=]", entry) or entry in scope):
+            return scope.condition(label, entry)
+        return entry
+
+    regions, boundaries = (table.get(key, dict, {}).items() for key in ("regions", "boundaries"))
+    name_tags(
+        mesh,
+        regions={name: choice("region", name, entry) for name, entry in regions},
+        boundaries={name: choice("boundary", name, entry) for name, entry in boundaries},
+    )
 
 
 def locate(folder: Path, table: Table, key: str = "file") -> Path:
