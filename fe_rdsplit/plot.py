@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import LightSource, Normalize
+from matplotlib.collections import LineCollection
+from matplotlib.colors import LightSource, ListedColormap, Normalize
 from matplotlib.figure import Figure
 from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
 from PIL import Image
@@ -25,8 +27,10 @@ Cut = tuple[str, float | None]
 Limits = tuple[float, float]
 
 MAX_FRAMES = 60
+_ELSEWHERE = "0.9"  # the grey of the mesh outside a species' place
 _PANELS = {
     "total_": "total amount",
+    "total_@": "amount by place",
     "max_": "range",
     "energy": "free energy",
     "probe_": "probes",
@@ -37,44 +41,64 @@ _PANELS = {
 def snapshot(stepper: "StrangStepper") -> Snapshot | None:
     """Collect a stepper's fields for drawing. All ranks call it; rank 0 gets them, and the others None."""
     from .io.output.gather import Gatherer  # plots of a folder need no Firedrake
+    from .io.output.history import species_fields
 
-    gatherer = Gatherer(stepper.problem.space)
-    whole = gatherer.gather(stepper.state.values)
-    return None if whole is None else gatherer.snapshot(stepper.t, stepper.problem.species, whole)
+    return Gatherer(stepper.problem.space).snapshot(stepper.t, species_fields(stepper))
 
 
 def draw(axes: Any, fields: Snapshot, species: str, limits: Limits | None = None) -> Any:
-    """Draw one species of a 1D, 2D or surface mesh. Return what a colour bar needs, or None for a graph."""
-    values, points, cells = fields.fields[species], fields.points, fields.cells
-    low, high = limits or (values.min(), values.max())
-    margin = max(1e-9 * high - (high - low), 0) or float(high == 0)  # so that rounding shows no pattern
-    colours = ScalarMappable(Normalize(low, high + margin), "viridis")
+    """Draw one species on its own place. Return what a colour bar needs, or None for a graph.
+
+    A 3D volume needs `Snapshot.cut` first, and a surface or curve in space needs 3D axes.
+    """
+    part = fields.of(*_chosen([species], fields.names))
+    if _is_solid(part):
+        raise ValueError(
+            f"{species} fills a volume. Draw a slice of it, such as fields.cut(2, 0.5), or use plot_fields."
+        )
+    values, points, cells = part.fields[species], part.points, _simplices(part)
+    colours = _colours(*(limits or _range(values)))
     if points.shape[1] == 1:
-        gaps = np.full((len(cells), 1), np.nan)
-        axes.plot(np.hstack([points[cells, 0], gaps]).ravel(), np.hstack([values[cells], gaps]).ravel())
-        axes.update_datalim([(points.min(), low), (points.max(), high + margin)])
+        gaps, ends = np.full((len(cells), 1), np.nan), (fields.points.min(), fields.points.max())
+        x, y = (np.hstack([a[cells], gaps]).ravel() for a in (points[:, 0], values))
+        axes.plot(x, y, marker="o" if part.kind == "point" else "")
+        axes.update_datalim(list(zip(ends, _padded(*(limits or _range(values))), strict=True)))
         axes.set_xlabel("x")
         return None
-    if fields.kind == "quadrilateral":
-        cells = np.vstack([cells[:, :3], cells[:, [0, 2, 3]]])
-    if not _in_space(fields):
-        axes.tripcolor(*points.T, cells, values, shading="gouraud", norm=colours.norm, cmap=colours.cmap)
-        axes.set(aspect="equal", xmargin=0, ymargin=0)
+    if _in_space(fields):
+        _draw_in_space(axes, part, colours.to_rgba(values[cells].mean(axis=1)), part if _is_solid(fields) else fields)
         return colours
-    points = np.pad(points, [(0, 0), (0, 3 - points.shape[1])])
-    tints = colours.to_rgba(values[cells].mean(axis=1))
-    if fields.kind == "interval":
-        axes.add_collection3d(Line3DCollection(points[cells], colors=tints, linewidths=3))
+    if part is not fields:
+        grey = ListedColormap([_ELSEWHERE])
+        axes.tripcolor(*fields.points.T, _simplices(fields), 0 * fields.points[:, 0], shading="gouraud", cmap=grey)
+    if not len(cells):
+        axes.text(0.5, 0.5, "not in this slice", ha="center", transform=axes.transAxes)
+    elif part.kind == "interval":
+        tints = colours.to_rgba(values[cells].mean(axis=1))
+        axes.add_collection(LineCollection(points[cells], colors=tints, linewidths=4, capstyle="round"))
     else:
-        normals = np.cross(points[cells[:, 1]] - points[cells[:, 0]], points[cells[:, 2]] - points[cells[:, 0]])
+        axes.tripcolor(*points.T, cells, values, shading="gouraud", norm=colours.norm, cmap=colours.cmap)
+    margin = 0.03 * (part.kind == "interval")
+    axes.set(aspect="equal", xmargin=margin, ymargin=margin)
+    return colours
+
+
+def _draw_in_space(axes: Any, part: Snapshot, tints: Array, frame: Snapshot) -> None:
+    points, box = (np.pad(s.points, [(0, 0), (0, 3 - s.points.shape[1])]) for s in (part, frame))
+    corners = points[_simplices(part)]
+    if part.kind == "point":
+        axes.scatter(*corners[:, 0].T, c=tints, s=60, depthshade=False)
+    elif part.kind == "interval":
+        axes.add_collection3d(Line3DCollection(corners, colors=tints, linewidths=3))
+    else:
+        normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
         light = abs(normals @ LightSource(150, 40).direction) / np.linalg.norm(normals, axis=1)
         tints[:, :3] *= 0.7 + 0.3 * light[:, None]
-        axes.add_collection3d(Poly3DCollection(points[cells], facecolors=tints, antialiased=False))
-    extent = np.maximum(np.ptp(points, axis=0), 0.05 * np.ptp(points, axis=0).max())
-    axes.set(**{f"{n}lim": (x, x + d) for n, x, d in zip("xyz", points.min(axis=0), extent, strict=True)})
+        axes.add_collection3d(Poly3DCollection(corners, facecolors=tints, antialiased=False))
+    extent = np.maximum(np.ptp(box, axis=0), 0.05 * np.ptp(box, axis=0).max())
+    axes.set(**{f"{n}lim": (x, x + d) for n, x, d in zip("xyz", box.min(axis=0), extent, strict=True)})
     axes.set_box_aspect(extent, zoom=1.3)
     axes.set_axis_off()
-    return colours
 
 
 def plot_fields(
@@ -83,8 +107,9 @@ def plot_fields(
     species: Sequence[str] | None = None,
     cut: Cut = ("z", None),
     limits: Mapping[str, Limits] | None = None,
+    title: str | None = None,
 ) -> Figure:
-    """Return a figure with a panel for each species.
+    """Return a figure with a panel for each species, and a second one for a surface in a 3D mesh.
 
     Parameters
     ----------
@@ -93,39 +118,64 @@ def plot_fields(
     species
         Those to show; all by default.
     cut
-        The axis and position of the slice through a 3D mesh. None is the middle.
+        The axis and position of the slice through a 3D mesh. None is the middle, of the mesh or of a place that
+        this would miss.
     limits
         The range of the colours, by species.
+    title
+        In place of the time.
     """
-    names, title, labels = _chosen(species, list(fields.fields)), f"t = {fields.t:.6g}", "xyz"
-    if fields.kind in ("tetrahedron", "hexahedron"):
-        axis, position = "xyz".index(cut[0]), cut[1]
-        if position is None:
-            position = (fields.points[:, axis].min() + fields.points[:, axis].max()) / 2
-            position *= abs(position) > 1e-3 * np.ptp(fields.points[:, axis])
-        fields, labels = fields.cut(axis, position), labels.replace(cut[0], "")
+    names, title, labels = _chosen(species, fields.names), title or f"t = {fields.t:.6g}", "xyz"
+    panels, frame = [(name, name, fields) for name in names], fields
+    if _is_solid(fields):
+        axis, labels, panels = "xyz".index(cut[0]), labels.replace(cut[0], ""), []
+        position = _middle(fields, axis) if cut[1] is None else cut[1]
+        frame = fields.cut(axis, position)
         title += f", slice at {cut[0]} = {position + 0:.3g}"
-    flat = fields.points.shape[1] == 2 and not _in_space(fields)
-    shape = float(np.clip(np.ptp(fields.points[:, 1]) / np.ptp(fields.points[:, 0]), 0.25, 1.5)) if flat else 0.85
-    columns = 1 if shape < 0.5 and len(names) < 5 else len(names) if len(names) < 4 else math.ceil(len(names) ** 0.5)
-    rows, width = math.ceil(len(names) / columns), 6.5 if columns == 1 else 4.3
+        for name in names:
+            part, hit = fields.of(name), len(frame.of(name).cells)
+            if not hit and _is_solid(part) and cut[1] is None:
+                centre = _middle(part, axis)
+                panels.append((name, f"{name}, at {cut[0]} = {centre + 0:.3g}", fields.cut(axis, centre)))
+            elif hit or _is_solid(part):
+                panels.append((name, name, frame))
+            if not _is_solid(part):
+                panels.append((name, f"{name}, whole surface", fields))
+    flat, count = frame.points.shape[1] == 2 and not _in_space(frame), len(panels)
+    shape = float(np.clip(np.ptp(frame.points[:, 1]) / np.ptp(frame.points[:, 0]), 0.25, 1.5)) if flat else 0.85
+    if any(_in_space(shown) for *_, shown in panels):
+        shape = max(shape, 0.85)
+    columns = 1 if shape < 0.5 and count < 5 else count if count < 4 else math.ceil(count**0.5)
+    rows, width = math.ceil(count / columns), 6.5 if columns == 1 else 4.3
     figure = Figure((width * columns, ((width - 1.4) * shape + 0.8) * rows + 0.3), layout="compressed")
     figure.suptitle(title)
-    for index, name in enumerate(names, start=1):
-        axes = figure.add_subplot(rows, columns, index, projection="3d" if _in_space(fields) else None)
-        axes.set_title(name, parse_math=False)
-        if colours := draw(axes, fields, name, limits[name] if limits else None):
-            figure.colorbar(colours, ax=axes, shrink=1 if flat else 0.7)
-        if flat:
+    for index, (name, heading, shown) in enumerate(panels, start=1):
+        axes = figure.add_subplot(rows, columns, index, projection="3d" if _in_space(shown) else None)
+        axes.set_title(heading, parse_math=False)
+        # A surface has the same colours in both its panels.
+        own = fields if not _is_solid(fields.of(name)) or not len(shown.of(name).cells) else shown
+        if colours := draw(axes, shown, name, (limits or {}).get(name) or _range(own.of(name).fields[name])):
+            figure.colorbar(colours, ax=axes, shrink=0.7 if _in_space(shown) else 1)
+        if flat and not _in_space(shown):
             axes.set(xlabel=labels[0], ylabel=labels[1])
     return figure
 
 
 def plot_history(history: Mapping[str, Array], *, species: Sequence[str] | None = None) -> Figure:
-    """Return a figure of the totals, ranges, energy, probes and boundary accounts in a history's columns."""
-    names = _chosen(species, [column.removeprefix("total_") for column in history if column.startswith("total_")])
+    """Return a figure of the totals, ranges, energy, probes and boundary accounts in a history's columns.
+
+    A history of one time, as of a steady state, gets bars.
+    """
+    totals = [column.removeprefix("total_") for column in history if column.startswith("total_")]
+    shares = {s for s in totals if f"min_{s}" not in history and s.startswith(tuple(f"{name}@" for name in totals))}
+    names, t = _chosen(species, [name for name in totals if name not in shares]), history["t"]
+    still = t[0] == t[-1]
 
     def shown(column: str, prefix: str) -> bool:
+        if np.isnan(history[column]).all() or (still and prefix in ("energy", "crossed_")):
+            return False
+        if prefix == "total_@":
+            return column[6:] in shares and column.startswith(tuple(f"total_{name}@" for name in names))
         if prefix in ("probe_", "crossed_"):
             return column.startswith(tuple(f"{prefix}{name}@" for name in names))
         return column.startswith(prefix) and column.removeprefix(prefix) in ("", *names)
@@ -135,17 +185,36 @@ def plot_history(history: Mapping[str, Array], *, species: Sequence[str] | None 
         raise ValueError("The history has no column to draw. A run with --resume restores it.")
     across = 2 if len(panels) == 4 else min(len(panels), 3)
     down = math.ceil(len(panels) / across)
-    figure, t = Figure((4.3 * across, 3.2 * down), layout="constrained"), history["t"]
+    figure = Figure((4.3 * across, 3.2 * down), layout="constrained")
     for index, (prefix, columns) in enumerate(panels.items(), start=1):
-        axes = figure.add_subplot(down, across, index, title=_PANELS[prefix], xlabel="t")
-        labels = [column.removeprefix(prefix).replace("$", r"\$") for column in columns]
-        lines = [axes.plot(t, history[column], marker="." if len(t) < 30 else "")[0] for column in columns]
-        for column, line in zip(columns, lines, strict=True) if prefix == "max_" else ():
-            low = history.get(f"min{column[3:]}", history[column])
-            axes.fill_between(t, low, history[column], color=line.get_color(), alpha=0.2)
+        axes = figure.add_subplot(down, across, index, title=_PANELS[prefix])
+        labels = [column.removeprefix(prefix.rstrip("@")).replace("$", r"\$") for column in columns]
+        highs = [history[column] for column in columns]
+        lows = [history.get(f"min{column[3:]}", history[column]) for column in columns] if prefix == "max_" else []
+        if still:
+            _draw_bars(axes, labels, [low[-1] for low in lows], [high[-1] for high in highs])
+            continue
+        lines = [axes.plot(t, high, marker="." if len(t) < 30 else "")[0] for high in highs]
+        for low, high, line in zip(lows, highs, lines, strict=False):
+            axes.fill_between(t, low, high, color=line.get_color(), alpha=0.2)
+        axes.set_xlabel("t")
+        axes.locator_params("x", nbins=6)
         if prefix != "energy":
             axes.legend(lines, labels, fontsize="small", ncols=1 + len(lines) // 9)
     return figure
+
+
+def _draw_bars(axes: Any, labels: list[str], lows: list[float], highs: list[float]) -> None:
+    texts = [f"{a:.4g} to {b:.4g}" for a, b in zip(lows, highs, strict=False)] or [f"{b:.4g}" for b in highs]
+    left, right, rows = (
+        np.nan_to_num(lows or 0, posinf=0, neginf=0),
+        np.nan_to_num(highs, posinf=0, neginf=0),
+        range(len(highs)),
+    )
+    axes.use_sticky_edges = not lows
+    axes.barh(rows, right - left, left=left, height=0.6, edgecolor="C0")
+    axes.set_yticks(rows, [f"{label}: {text}" for label, text in zip(labels, texts, strict=True)], fontsize="small")
+    axes.invert_yaxis()
 
 
 def plot_results(
@@ -165,17 +234,58 @@ def plot_results(
     times = folder.times()
     if t is not None and not times[0] <= t <= times[-1]:
         raise ValueError(f"The results span t = {times[0]:g} to {times[-1]:g}, which does not include {t:g}.")
-    (fields,) = folder.snapshots([len(times) - 1 if t is None else int(abs(times - t).argmin())])
+    row, title = len(times) - 1 if t is None else int(abs(times - t).argmin()), None
+    with suppress(ValueError, IndexError):  # a plot does not need the record
+        title = "steady state" if row == len(times) - 1 and folder.runs()[-1].get("steady") else None
+    (fields,) = folder.snapshots([row])
     files = [folder.path / name for name in ("fields.png", "history.png", "fields.gif")[: 2 + gif]]
-    plot_fields(fields, species=species, cut=cut).savefig(files[0], dpi=130)
+    plot_fields(fields, species=species, cut=cut, title=title).savefig(files[0], dpi=130)
     plot_history(history, species=species).savefig(files[1], dpi=130)
     if gif:
         rows = np.linspace(0, len(times) - 1, min(len(times), MAX_FRAMES)).round().astype(int).tolist()
-        ranges = np.array([[(c.min(), c.max()) for c in f.fields.values()] for f in folder.snapshots(rows)])
-        limits = {name: (ranges[:, i].min(), ranges[:, i].max()) for i, name in enumerate(fields.fields)}
-        first, *rest = (_image(plot_fields(f, species=species, cut=cut, limits=limits)) for f in folder.snapshots(rows))
+        ranges = np.array([[_range(f.of(n).fields[n]) for n in fields.names] for f in folder.snapshots(rows)])
+        limits = {name: _range(ranges[:, i]) for i, name in enumerate(fields.names)}
+        frames = (
+            plot_fields(f, species=species, cut=cut, limits=limits, title=None if rows[1:] else title)
+            for f in folder.snapshots(rows)
+        )
+        first, *rest = map(_image, frames)
         first.save(files[2], save_all=True, append_images=rest, duration=max(3000 // len(rows), 80), loop=0)
     return files
+
+
+def _range(values: Array) -> Limits:
+    finite = values[np.isfinite(values)]
+    return (finite.min(), finite.max()) if finite.size else (0.0, 0.0)
+
+
+def _padded(low: float, high: float) -> Limits:
+    """Widen the range of a uniform field, so that rounding shows no pattern."""
+    size = max(abs(low), abs(high))
+    if high - low > 1e-9 * size:
+        return low, high
+    return (low - 0.05 * size, high + 0.05 * size) if size else (0, 1)
+
+
+def _colours(low: float, high: float) -> ScalarMappable:
+    """A field of both signs is white at zero."""
+    if min(-low, high) > 1e-3 * (high - low):
+        return ScalarMappable(Normalize(min(low, -high), max(-low, high)), "RdBu_r")
+    return ScalarMappable(Normalize(*_padded(low, high)), "viridis")
+
+
+def _middle(fields: Snapshot, axis: int) -> float:
+    low, high = _range(fields.points[:, axis])
+    return (low + high) / 2 * (abs(low + high) > 2e-3 * (high - low))
+
+
+def _simplices(fields: Snapshot) -> Any:
+    cells = fields.cells
+    return np.vstack([cells[:, :3], cells[:, [0, 2, 3]]]) if fields.kind == "quadrilateral" else cells
+
+
+def _is_solid(fields: Snapshot) -> bool:
+    return fields.kind in ("tetrahedron", "hexahedron")
 
 
 def _in_space(fields: Snapshot) -> bool:

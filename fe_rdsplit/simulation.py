@@ -15,8 +15,6 @@ from datetime import UTC, datetime
 from importlib.metadata import version
 from typing import Any
 
-import numpy as np
-
 from .discrete.diagnostics import sizes
 from .errors import StepError
 from .io.files import PathLike
@@ -70,9 +68,10 @@ def simulate(
     every
         Write at the multiples of this time. The start and the end are always written.
     probes
-        Points by name, at which the history records each species.
+        Points by name, at which the history records each species that lives there.
     derived
-        UFL of `concentration` symbols, space and time by name, which is written like a species.
+        UFL of `concentration` symbols, space and time by name, which is written like a species, where
+        all the species in it live.
     steady
         Stop early at a steady state, as in `StrangStepper.run`. Without an ``end``, the tolerance of that state.
     resume
@@ -128,7 +127,8 @@ class _Run:
         self._stepper, self._comm, self.folder = stepper, stepper.problem.space.comm, Folder(output)
         self._gatherer, self._history = Gatherer(stepper.problem.space), History(stepper, probes, derived)
         self._checkpoint = Checkpoint(self.folder, stepper, self._gatherer, self._history)
-        self._rows, self._saved = 0, time.monotonic()
+        self._rows, self._saved, self._steady = 0, time.monotonic(), False
+        self.folder.bare = not any(place.whole for _, place in self._history.fields().values())
 
     def begin(self, end: float, resume: bool, overwrite: bool, model: str | None) -> bool:
         """Start or resume. Return whether the run has already stopped at a steady state."""
@@ -158,6 +158,7 @@ class _Run:
     def write_steady(self, tolerance: float | None, resume: bool, overwrite: bool, model: str | None) -> None:
         """Solve before anything is replaced. A resume goes on from its checkpoint, and adds a row if that moves."""
         stepper, options = self._stepper, {} if tolerance is None else {"tolerance": min(tolerance, 1e-6)}
+        self._steady = True
         if not on_root(self._comm, lambda: self._can_resume(resume, overwrite)):
             stepper.solve_steady(**options)
             return self._start(model)
@@ -197,6 +198,7 @@ class _Run:
             "versions": {"fe_rdsplit": __version__, "python": platform.python_version(), **packages},
             "scheme": self._stepper.scheme,
             "coupling": self._stepper.coupling,
+            "steady": self._steady,
             **self._checkpoint.identity,
             "mesh": self._gatherer.checksum,
             "model": model,
@@ -211,9 +213,8 @@ class _Run:
 
     def write(self, steady_until: float | None = None) -> None:
         stepper, row = self._stepper, self._history.row()
-        fields = self._history.fields()
-        whole: Any = self._gatherer.gather(np.array(list(fields.values())))
-        on_root(self._comm, lambda: self.folder.add(row, self._gatherer.snapshot(stepper.t, tuple(fields), whole)))
+        snapshot: Any = self._gatherer.snapshot(stepper.t, self._history.fields())
+        on_root(self._comm, lambda: self.folder.add(row, snapshot))
         self._rows += 1
         self.save(steady_until)
 

@@ -17,9 +17,19 @@ _ON_ARRAYS: dict[type, Any] = _ON_NUMBERS | {classes.Conditional: np.where, clas
 
 
 class Pointwise:
-    """Scalar ``expressions`` by name, of the symbols of ``species``, space and ``time``. They need not be finite."""
+    """Scalar ``expressions`` by name, of the symbols of ``species``, space and ``time``. They need not be finite.
 
-    def __init__(self, space: Space, time: Any, species: Sequence[str], expressions: Mapping[str, Any]) -> None:
+    They mean something only in their ``place``, which is the whole mesh by default.
+    """
+
+    def __init__(
+        self,
+        space: Space,
+        time: Any,
+        species: Sequence[str],
+        expressions: Mapping[str, Any],
+        place: Place | None = None,
+    ) -> None:
         self._size, self._rows = space.size, {name: row for row, name in enumerate(species)}
         self._roots, self._order, self._inputs = {}, dict[int, Any](), dict[Any, Coefficient]()
         for name, value in expressions.items():
@@ -39,7 +49,9 @@ class Pointwise:
                     if symbols(node):
                         raise ValueError(f"The {label} cannot apply {type(node).__name__} to a concentration.")
                     if node not in self._inputs:
-                        self._inputs[node] = Coefficient(label, node, space, time, signed=True, checked=False)
+                        self._inputs[node] = Coefficient(
+                            label, node, space, time, signed=True, place=place, checked=False
+                        )
                 self._order.setdefault(id(node), node)
 
     def _operands(self, node: Any) -> Any:

@@ -1,5 +1,6 @@
 """Every use of a part of Firedrake that is not its public interface, so that a port has one place to go."""
 
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import firedrake as fd
@@ -11,6 +12,8 @@ from numpy.typing import NDArray
 from pyop2.compilation import load as compile_and_load
 
 __all__ = ["assembler", "compile_and_load"]
+
+OUTER = "exterior_facets"  # the label that is 1 on the outer boundary
 
 
 def cell_nodes(space: Any, *, halo: bool = False) -> NDArray:
@@ -34,30 +37,41 @@ def plex(mesh: fd.MeshGeometry) -> PETSc.DMPlex:
     return mesh.topology_dm
 
 
-def tagged_nodes(space: Any, label: str, *, facets: bool) -> dict[int, NDArray]:
-    """For each tag in a label, return a degree-1 space's nodes on each of this rank's cells or ``facets`` with it."""
-    mesh, nodes = space.mesh(), cell_nodes(space)
-    dm, closure = plex(mesh), mesh.cell_closure[: len(nodes)]
+def label_values(mesh: fd.MeshGeometry, label: str) -> list[int]:
+    """Return the tags that a label has on this rank."""
+    dm = plex(mesh)
+    numbers = dm.getLabelIdIS(label).indices.tolist() if dm.hasLabel(label) else []
+    return [tag for tag in numbers if dm.getStratumSize(label, tag)]
+
+
+def tagged_corners(
+    mesh: fd.MeshGeometry, label: str, numbers: Iterable[int], *, facets: bool
+) -> Iterator[tuple[NDArray, NDArray]]:
+    """For each tag, yield this rank's cells or ``facets`` with it, as indices into a degree-1 space's `cell_nodes`."""
+    dm, closure = plex(mesh), mesh.cell_closure[: mesh.cell_set.size]
     topology = ufc_cell(mesh.ufl_cell().cellname).get_topology()[mesh.topological_dimension - facets]
     corners = np.array([topology[entity] for entity in sorted(topology)])
     points = closure[:, -1 - len(corners) : -1] if facets else closure[:, -1:]
     place = np.full(dm.getChart()[1], -1)
     place[points.ravel()] = np.arange(points.size)
-    tagged = {}
-    for tag in dm.getLabelIdIS(label).indices.tolist() if dm.hasLabel(label) else []:
-        if dm.getStratumSize(label, tag):
-            found = place[dm.getStratumIS(label, tag).indices]
-            cell, entity = np.divmod(found[found >= 0], len(corners))
-            if len(cell):
-                tagged[tag] = nodes[cell[:, None], corners[entity]]
-    return tagged
+    for tag in numbers:
+        found = place[dm.getStratumIS(label, tag).indices] if dm.getStratumSize(label, tag) else place[:0]
+        cell, entity = np.divmod(found[found >= 0], len(corners))
+        yield cell[:, None], corners[entity]
+
+
+def tagged_nodes(space: Any, label: str, *, facets: bool) -> dict[int, NDArray]:
+    """For each tag in a label, return a degree-1 space's nodes on each of this rank's cells or ``facets`` with it."""
+    numbers, nodes = label_values(space.mesh(), label), cell_nodes(space)
+    found = zip(numbers, tagged_corners(space.mesh(), label, numbers, facets=facets), strict=True)
+    return {tag: nodes[indices] for tag, indices in found if len(indices[0])}
 
 
 def outer_facets(mesh: fd.MeshGeometry) -> NDArray:
     """Return this rank's points of the DMPlex that are facets of the whole mesh's boundary."""
-    if not plex(mesh).getStratumSize("exterior_facets", 1):
+    if not plex(mesh).getStratumSize(OUTER, 1):
         return np.empty(0, int)
-    return plex(mesh).getStratumIS("exterior_facets", 1).indices
+    return plex(mesh).getStratumIS(OUTER, 1).indices
 
 
 def original_numbers(space: Any) -> NDArray[np.int64]:

@@ -10,6 +10,8 @@ import numpy as np
 from ufl.classes import FixedIndex, MultiIndex, Product, ScalarValue, Sum
 from ufl.corealg.traversal import unique_post_traversal
 
+from ... import tags
+from ...chemistry.channel import Channel
 from ...chemistry.equation import format_sum
 from ...discrete.coefficient import Coefficient
 from ...discrete.state import State
@@ -27,6 +29,7 @@ FORMAT = 2
 
 Header = dict[str, Any]
 Arrays = dict[str, Any]
+_PLAIN: Header = {"places": {}, "surface_factor": 1.0, "symmetry": None}  # for a header that does not say
 
 
 class Checkpoint:
@@ -38,6 +41,7 @@ class Checkpoint:
         problem, self._comm = stepper.problem, stepper.problem.space.comm
         steps = [
             f"{format_sum(dict(sorted(a.items())))} -> {format_sum(dict(sorted(b.items())))}, k = {_describe(rate)}"
+            + _site(problem, c)
             for c, rates in zip(problem.network.channels, problem.rates, strict=True)
             for (a, b), direction in zip(((c.reactants, c.products), (c.products, c.reactants)), rates, strict=True)
             for rate in direction
@@ -45,9 +49,13 @@ class Checkpoint:
         ]
         steps += [_describe_law(problem, law) for law in problem.laws if problem.network.channels[law.channel].law]
         steps += [f"{name} is signed" for name, signed in zip(problem.species, problem.signed, strict=True) if signed]
-        self.identity = {
+        places = {place: gatherer.identify(place) for place in dict.fromkeys(problem.places) if not place.whole}
+        self.identity: Header = {
             "species": list(problem.species),
             "network": sorted(steps),
+            "places": {s: places[p] for s, p in zip(problem.species, problem.places, strict=True) if not p.whole},
+            "surface_factor": problem.places.surface_factor,
+            "symmetry": problem.space.symmetry,
             **gatherer.fingerprint(),
             "boundaries": [f"{bc.species} on {_where(problem.boundary_tags[bc])}" for bc in problem.bcs],
         }
@@ -104,7 +112,7 @@ class Checkpoint:
         try:
             with np.load(self._path, allow_pickle=False) as archive:
                 arrays = dict(archive)
-            header = json.loads(arrays.pop("header").item())
+            header = _PLAIN | json.loads(arrays.pop("header").item())
             written = header["format"]
         except Exception as error:  # a damaged archive fails in many ways
             raise ValueError(
@@ -134,6 +142,7 @@ class Checkpoint:
             )
         if len(arrays["crossed"]) != len(self.identity["boundaries"]):
             raise self._refusal("boundary conditions were added or removed")
+        self._check_places(header)
         columns, table = self._history.columns, parse_columns(self._folder.history_on_disk())
         kinds = ("crossed_", "probe_", "energy")
         then, now = ([name for name in names if name.startswith(kinds)] for names in (table, columns))
@@ -149,6 +158,14 @@ class Checkpoint:
         for what in ("species", "network"):
             if header[what] != self.identity[what]:
                 raise self._refusal(f"the {what} changed ({_changes(header[what], self.identity[what]) or 'order'})")
+        for what in ("surface_factor", "symmetry"):
+            if header[what] != self.identity[what]:
+                raise self._refusal(f"the {what} changed from {header[what]!r} to {self.identity[what]!r}")
+
+    def _check_places(self, header: Header) -> None:
+        then, now = header["places"], self.identity["places"]
+        if moved := [name for name in header["species"] if then.get(name) != now.get(name)]:
+            raise self._refusal(f"the place of {', '.join(moved[:4])} changed")
 
     def _check(self, header: Header, arrays: Arrays) -> None:
         self._check_chemistry(header)
@@ -162,6 +179,10 @@ class Checkpoint:
             if header["tags"].get(tag) != now["tags"].get(tag)
         ]:
             raise self._refusal(f"the mesh's tags changed ({'; '.join(changes[:4])})")
+        self._check_places(header)
+        if unknown := sorted(set(header["control"]) - {field.name for field in fields(Memory)}):
+            cause = f"this version's step control does not know {', '.join(unknown)}"
+            raise self._refusal(cause, "Use the version of fe_rdsplit that wrote it, or a later one.")
         if sorted(header["boundaries"]) != sorted(now["boundaries"]):
             which = _changes(header["boundaries"], now["boundaries"]) or "their number"
             raise self._refusal(f"boundary conditions were added, removed or moved ({which})")
@@ -176,8 +197,13 @@ def _changes(then: list[str], now: list[str]) -> str:
     return "; ".join(sorted(set(then) ^ set(now))[:4])
 
 
-def _where(tags: Any) -> str:
-    return tags if isinstance(tags, str) else "+".join(map(str, tags))
+def _where(numbers: Any) -> str:
+    return numbers if isinstance(numbers, str) else "+".join(map(str, numbers))
+
+
+def _site(problem: Problem, channel: Channel) -> str:
+    """Name the surface that a reaction was given. Without one, its site follows from the species' places."""
+    return "" if channel.on is None else f", on {_where(tags.surface(problem.mesh, channel.on))}"
 
 
 def _describe_law(problem: Problem, bound: NodalLaw) -> str:
@@ -193,7 +219,7 @@ def _describe_law(problem: Problem, bound: NodalLaw) -> str:
         whole = ascii([operation, sorted(parts) if operation in ("ADD", "MULTIPLY") else parts])
         texts.append(hashlib.sha256(whole.encode()).hexdigest()[:12])
     sides = (format_sum(dict(sorted(side.items()))) for side in (channel.reactants, channel.products))
-    return f"{' -> '.join(sides)}, rate = expression {texts[operands[1]]}"
+    return f"{' -> '.join(sides)}, rate = expression {texts[operands[1]]}{_site(problem, channel)}"
 
 
 def _describe(rate: Coefficient) -> str:

@@ -1,4 +1,4 @@
-"""The files of an output folder, format 1. Only one rank works with them, and it needs no Firedrake."""
+"""The files of an output folder. Only one rank works with them, and it needs no Firedrake."""
 
 import fcntl
 import json
@@ -6,6 +6,7 @@ import os
 import re
 import time
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -16,18 +17,19 @@ from ..files import PathLike, read_bytes, replacing
 from .snapshot import Array, Snapshot
 from .table import format_rows, parse_columns
 
-FORMAT = 1
+FORMAT = 2  # adds the files of places, so a folder without any is still of format 1
 
 
 class Folder:
-    """``history.csv``, a ParaView file for each of its rows, the record ``run.json``, and the checkpoint."""
+    """``history.csv``, ParaView files for each of its rows, the record ``run.json``, and the checkpoint."""
 
     def __init__(self, path: PathLike) -> None:
         self.path = Path(path)
         names = ("checkpoint.npz", "history.csv", "fields.pvd", "run.json")
         self._files = self.checkpoint, self._history, self._series, self._record = [self.path / n for n in names]
         self.written = b""  # the history as the run wrote it, whatever has become of the file
-        self._times: list[float] = []
+        self._rows: list[tuple[float, list[Path]]] = []  # the time and the files that the series lists
+        self.bare = False  # whether no field fills the mesh, which would then only hide the places in the series
         self._lock: int | None = None
 
     def history(self) -> dict[str, Array]:
@@ -44,13 +46,17 @@ class Folder:
     def times(self) -> Array:
         """Return the time of each file of fields. The series knows best, as the history may have been edited."""
         series = self._series.read_bytes() if self._series.exists() else b""
-        times = [float(t) for t in re.findall(rb'timestep="([^"]+)"', series)]
+        times = [float(t) for t in re.findall(rb'timestep="([^"]+)"(?![^>]*part="[1-9])', series)]
         return np.array(times) if times else self.history()["t"]
 
     def snapshots(self, rows: Sequence[int]) -> Iterator[Snapshot]:
         """Yield the fields at the given indices of `times`."""
         times = self.times()
-        return (Snapshot.read(self._fields(row), times[row]) for row in rows)
+        for row in rows:
+            whole = Snapshot.read(self._fields(row), times[row])
+            files = sorted(self._fields(row).parent.glob(f"{self._fields(row).stem}.*.vtu"))
+            parts = [Snapshot.read(file, whole.t, whole.points.shape[1]) for file in files]
+            yield replace(whole, parts={file.suffixes[0][1:]: part for file, part in zip(files, parts, strict=True)})
 
     def runs(self) -> list[dict[str, Any]]:
         """Return the record of each start and resumption."""
@@ -132,25 +138,39 @@ class Folder:
         runs = self.runs()
         self._write_record([*runs, record])
         self._write_history()
-        self._times = parse_columns(self.written)["t"].tolist()
+        times = parse_columns(self.written)["t"].tolist()
+        files = {self._fields(row).stem: list[Path]() for row in range(len(times))}
+        later = [
+            file for file in self._all_fields() if file.name.partition(".")[0] not in files or file.suffix != ".vtu"
+        ]
+        for file in sorted(set(self._all_fields()) - set(later), key=lambda file: file.stem):
+            files[file.name.partition(".")[0]].append(file)
+        self._rows = [
+            (t, own or [self._fields(row)]) for row, (t, own) in enumerate(zip(times, files.values(), strict=True))
+        ]
         self._write_series()
-        for file in set(self._all_fields()) - set(map(self._fields, range(len(self._times)))):
+        for file in later:
             file.unlink()
         return bool(runs) and runs[-1].get("model") != record["model"]
 
     def add(self, row: Sequence[Any], snapshot: Snapshot) -> None:
         """Write one output time."""
-        file = self._fields(len(self._times))
+        file = self._fields(len(self._rows))
         file.parent.mkdir(exist_ok=True)
-        with replacing(file) as partial:
-            partial.write_bytes(snapshot.to_vtu())
+        files = {file: snapshot}
+        for number, (label, part) in enumerate(snapshot.parts.items(), start=1):
+            words = "-".join(re.findall(r"\w+", label, re.ASCII))[:60]
+            files[file.with_suffix(f".{number:0{len(str(len(snapshot.parts)))}}-{words}.vtu")] = part
+        for path, part in files.items():
+            with replacing(path) as partial:
+                partial.write_bytes(part.to_vtu())
         line = format_rows([row])
         with self._history.open("ab") as stream:
             stream.write(line)
             stream.flush()
             os.fsync(stream.fileno())
         self.written += line
-        self._times.append(snapshot.t)
+        self._rows.append((snapshot.t, list(files)))
         self._write_series()
 
     def _write_history(self) -> None:
@@ -158,7 +178,11 @@ class Folder:
             partial.write_bytes(self.written)
 
     def _write_series(self) -> None:
-        entries = (f'<DataSet timestep="{t!r}" file="fields/fields_{i:05d}.vtu"/>' for i, t in enumerate(self._times))
+        entries = []
+        for t, files in self._rows:
+            for index, file in enumerate(files[self.bare and len(files) > 1 :]):
+                block = f'part="{index}" name="{file.stem.partition("-")[2] or "everywhere"}" ' * (len(files) > 1)
+                entries.append(f'<DataSet timestep="{t!r}" {block}file="fields/{file.name}"/>')
         lines = [
             '<?xml version="1.0"?>',
             '<VTKFile type="Collection" version="0.1">',
@@ -170,5 +194,6 @@ class Folder:
 
     def _write_record(self, runs: list[dict[str, Any]]) -> None:
         with replacing(self._record) as partial:
-            text = json.dumps({"format": FORMAT, "runs": runs}, indent=1, ensure_ascii=False)
+            version = FORMAT if runs[-1].get("places") else 1
+            text = json.dumps({"format": version, "runs": runs}, indent=1, ensure_ascii=False)
             partial.write_text(text, encoding="utf-8", errors="backslashreplace")

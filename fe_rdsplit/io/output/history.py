@@ -1,17 +1,23 @@
 """The columns of ``history.csv``."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
-import firedrake as fd
 import numpy as np
 
 from ...discrete import diagnostics
+from ...discrete.members import subdivisions
+from ...discrete.place import Place
 from ...discrete.pointwise import Pointwise
 from ...network import NoFreeEnergyError
 from ...stepper import StrangStepper
-from ...support.parallel import Array
+from ...support.expressions import symbols
+from ...support.parallel import Array, global_sum
+from .probes import Probes
+
+Fields = dict[str, tuple[Array, Place]]
 
 
 class History:
@@ -21,52 +27,65 @@ class History:
         self, stepper: StrangStepper, probes: Mapping[str, Sequence[float]], derived: Mapping[str, Any] | None = None
     ) -> None:
         problem, derived = stepper.problem, derived or {}
-        self._stepper, self._probes, mesh = stepper, list(probes), problem.mesh
+        self._stepper, space = stepper, problem.space
         for name in derived:
             if name in problem.species or not isinstance(name, str) or not name:
                 raise ValueError(f"A derived value needs a name that no species has, not {name!r}.")
-        self._derived = Pointwise(problem.space, problem.time, problem.species, derived)
-        self._scratch = fd.Function(problem.space.V)
-        for name, point in probes.items():
-            if np.size(point) != mesh.geometric_dimension or not np.isfinite(point).all():
-                raise ValueError(f"The probe {name!r} needs {mesh.geometric_dimension} coordinates, not {point}.")
-        if probes:
-            points = np.array([np.ravel(point) for point in probes.values()], dtype=float)
-            # A tenth of a cell forgives a point on a curved wall, which the straight cells just miss.
-            self._evaluator = fd.PointEvaluator(mesh, points, tolerance=0.1, missing_points_behaviour="ignore")
-            found = self._evaluator.evaluate(next(iter(stepper.concentrations.values())))
-            for name, value in zip(probes, np.ravel(found), strict=True):
-                if np.isnan(value):
-                    raise ValueError(f"The probe {name!r} at {probes[name]} is outside the mesh.")
+        self._places = {name: self._common_place(name, value) for name, value in derived.items()}
+        self._derived = [
+            Pointwise(space, problem.time, problem.species, {n: derived[n] for n in self._names_in(place)}, place)
+            for place in dict.fromkeys(self._places.values())
+        ]
+        divided = not all(place.whole for place in problem.places)
+        self._parts = {place: subdivisions(place) if divided else {} for place in dict.fromkeys(problem.places)}
+        self._probes = Probes(space, probes)
         self.columns = list(self._measure())
 
+    def _names_in(self, place: Place | None) -> list[str]:
+        return [name for name, own in self._places.items() if own is place]
+
+    def _common_place(self, name: str, value: Any) -> Place | None:
+        problem = self._stepper.problem
+        used = {s for part in (value.values() if isinstance(value, Mapping) else [value]) for s in symbols(part)}
+        species = [s for s in problem.species if s in used]
+        with suppress(ValueError):
+            return problem.places.meeting(species, None, name)
+        if not problem.space.comm.rank:
+            where = ", ".join(f"{s} lives {problem.place(s).label}" for s in species)
+            warnings.warn(f"The derived value {name} is not written, as its species never meet: {where}.", stacklevel=2)
+        return None
+
     def row(self) -> list[float | str]:
-        """Return the values for the present time. One that has ceased to exist, the energy, is blank."""
+        """Return the values for the present time. One that does not exist, such as a lost energy, is blank."""
         values = self._measure()
         return [values.get(column, "") for column in self.columns]
 
-    def fields(self) -> dict[str, Array]:
-        """Return the present nodal values of the species, and then of what is derived from them."""
-        values = self._stepper.state.values
-        return dict(zip(self._stepper.problem.species, values, strict=True)) | self._derived(values, self._stepper.t)
+    def fields(self) -> Fields:
+        """Return the present nodal values and the places of the species, and then of what is derived from them."""
+        return species_fields(self._stepper) | self._derived_fields()
 
-    def _measure_derived(self) -> dict[str, float]:
-        space, row = self._stepper.problem.space, dict[str, float]()
-        for name, values in self._derived(self._stepper.state.values, self._stepper.t).items():
+    def _derived_fields(self) -> Fields:
+        values, t = self._stepper.state.values, self._stepper.t
+        found = {name: row for pointwise in self._derived for name, row in pointwise(values, t).items()}
+        return {name: (found[name], place) for name, place in self._places.items() if place}
+
+    def _measure_derived(self) -> dict[str, Any]:
+        space, row = self._stepper.problem.space, dict[str, Any]()
+        for name, (values, place) in self._derived_fields().items():
             with np.errstate(all="ignore"):
-                total = diagnostics.totals(space, values)
-            (low,), (high,) = diagnostics.extremes(space, values[None])
+                total = global_sum(space.comm, values[place.present] @ place.mass[place.present]) / place.scale
+            (low,), (high,) = diagnostics.extremes(space, values[None, place.present])
             found = {f"total_{name}": total, f"min_{name}": low, f"max_{name}": high}
             row |= {column: float(np.nan if np.isnan(total) else value) for column, value in found.items()}
-            if self._probes:
-                self._scratch.dat.data_wo[:] = values
-                probed = np.ravel(self._evaluator.evaluate(self._scratch)).tolist()
-                row |= {f"probe_{name}@{probe}": value for probe, value in zip(self._probes, probed, strict=True)}
+            row |= self._probes.columns(name, values, place)
         return row
 
-    def _measure(self) -> dict[str, float]:
-        stepper = self._stepper
-        row = {"t": stepper.t} | {f"total_{name}": total for name, total in stepper.totals().items()}
+    def _measure(self) -> dict[str, Any]:
+        stepper, problem, fields = self._stepper, self._stepper.problem, species_fields(self._stepper)
+        row: dict[str, Any] = {"t": stepper.t} | {f"total_{name}": total for name, total in stepper.totals().items()}
+        for name, (values, place) in fields.items():
+            for tag, part in self._parts[place].items():
+                row[f"total_{name}@{tag}"] = float(global_sum(problem.space.comm, part.mass @ values)) / part.scale
         for name, (low, high) in stepper.extremes().items():
             row |= {f"min_{name}": low, f"max_{name}": high}
         with suppress(NoFreeEnergyError):
@@ -75,9 +94,13 @@ class History:
             tags = [bc.on] if isinstance(bc.on, str) or np.isscalar(bc.on) else bc.on
             column = f"crossed_{bc.species}@{'+'.join(map(str, tags))}"  # type: ignore[arg-type]
             row[column] = row.get(column, 0.0) + mass
-        for name, concentration in stepper.concentrations.items() if self._probes else ():
-            lowest = -np.inf if stepper.problem.signed[stepper.problem.species.index(name)] else 0
-            values = np.maximum(np.ravel(self._evaluator.evaluate(concentration)), lowest).tolist()
-            row |= {f"probe_{name}@{probe}": value for probe, value in zip(self._probes, values, strict=True)}
+        for (name, (values, place)), signed in zip(fields.items(), problem.signed, strict=True):
+            row |= self._probes.columns(name, values, place, -np.inf if signed else 0)
         row |= {f"repaired_{name}": repairs["moved"] for name, repairs in stepper.repairs().items()}
         return row | self._measure_derived() | {"steps": stepper.statistics.steps}
+
+
+def species_fields(stepper: StrangStepper) -> Fields:
+    """Return the present nodal values and the place of each species."""
+    problem = stepper.problem
+    return dict(zip(problem.species, zip(stepper.state.values, problem.places, strict=True), strict=True))

@@ -7,17 +7,26 @@ import numpy as np
 import ufl
 
 from ... import tags
-from ...boundary import Dirichlet
+from ...boundary import BoundaryCondition, Dirichlet, PointSource
 from ...chemistry.equation import format_sum
 from ...discrete.coefficient import Coefficient
 from ...discrete.diagnostics import extremes
+from ...discrete.flow import Flow
 from ...discrete.forms import Stiffness
+from ...discrete.place import Place
 from ...discrete.state import Statistics
 from ...network import NoFreeEnergyError, Reaction
 from ...operators.operator import Operator
 from ...problem import Problem
 from ...stepper import StrangStepper
 from ...support.parallel import global_sum
+from ...terms.transport import RESOLVED
+
+_COUPLINGS = {
+    "auto": "auto, which takes split steps where they are accurate and coupled ones elsewhere",
+    "split": "split, reaction and diffusion in turns",
+    "coupled": "coupled, all terms together",
+}
 
 
 def report(stepper: StrangStepper, derived: Collection[str] = (), units: Mapping[str, str] | None = None) -> str:
@@ -30,9 +39,13 @@ def report(stepper: StrangStepper, derived: Collection[str] = (), units: Mapping
         imbalance = None
     except NoFreeEnergyError as error:
         imbalance = error.reason
+    peclet = {name: Flow(v, problem.diffusivity[name].coefficient).peclet() for name, v in problem.velocity.items()}
+    needed = f", as the model has {problem.inseparable}" if problem.inseparable else ""
     sections = {
         "Species": _species(stepper),
-        "Reactions": [_reaction(reaction) for reaction in problem.network.reactions] or ["none"],
+        "Places": list(_places(problem)),
+        "Flow and drift": list(_transport(problem, peclet)),
+        "Reactions": [_reaction(problem, reaction) for reaction in problem.network.reactions] or ["none"],
         "Derived values": [", ".join(derived)] if derived else None,
         "Units of the SBML file, which the mesh and the diffusivities must share": [
             f"{kind}: {unit}" for kind, unit in units.items()
@@ -42,17 +55,64 @@ def report(stepper: StrangStepper, derived: Collection[str] = (), units: Mapping
         "Conservation laws": [format_sum(law) for law in problem.conservation_laws] or ["none"],
         "Detailed balance": [f"no, so there is no free energy: {imbalance}" if imbalance else "yes"],
         "Mesh": _mesh(problem, operator),
-        "Guarantees": _guarantees(stepper, imbalance),
+        "Steps": [f"scheme: {stepper.scheme}", f"coupling: {_COUPLINGS[stepper.coupling]}{needed}"],
+        "Guarantees": _guarantees(stepper, imbalance, peclet),
     }
     return "\n".join(
         f"{title}\n" + "".join(f"  {line}\n" for line in lines) for title, lines in sections.items() if lines
     )
 
 
-def _reaction(reaction: Reaction) -> str:
-    if not reaction.law:
-        return reaction.equation
-    return f"{reaction.equation}, by a rate law of {', '.join(sorted(reaction.law.species)) or 'no species'}"
+def _reaction(problem: Problem, reaction: Reaction) -> str:
+    text, site = reaction.equation, problem.places.meeting(reaction.species, reaction.on, reaction.equation)
+    if site.surface or not all(place.whole for place in problem.places):
+        text += f", {site.label}"
+    if reaction.law:
+        text += f", by a rate law of {', '.join(sorted(reaction.law.species)) or 'no species'}"
+    return text
+
+
+def _size(place: Place) -> str:
+    space = place.space
+    dimension = (3 if space.symmetry else space.mesh.topological_dimension) - place.surface
+    if space.symmetry == "axial" and space.mesh.topological_dimension == 1:
+        return f"{('area', 'volume')[dimension - 2]} {place.size:.6g} per unit length"
+    if not dimension:
+        return f"{place.size:g} point{'s' * (round(place.size) != 1)}"
+    return f"{('length', 'area', 'volume')[dimension - 1]} {place.size:.6g}"
+
+
+def _places(problem: Problem) -> Iterator[str]:
+    places = {place.label: place for place in (*problem.sites, *problem.places)}
+    if all(place.whole for place in places.values()):
+        return
+    for label in dict.fromkeys(place.label for place in (*problem.places, *problem.sites)):
+        names = ", ".join(name for name in problem.species if problem.place(name).label == label)
+        yield f"{label}: {_size(places[label])}, with {names or 'reactions only'}"
+    if any(place.surface for place in places.values()):
+        yield f"surface factor: {problem.places.surface_factor:.9g} on a surface make 1 in a volume"
+
+
+def _transport(problem: Problem, peclet: Mapping[str, float]) -> Iterator[str]:
+    for name, velocity in problem.velocity.items():
+        smeared = f", above {RESOLVED:g}, so numerical diffusion smears it" * (peclet[name] > 1.001 * RESOLVED)
+        timed = " that changes in time" * velocity.timed
+        yield f"{name}: a velocity{timed}, largest cell Péclet number {peclet[name]:.3g}{smeared}"
+    for name, (potential, concentrations) in problem.potential.items():
+        if concentrations:
+            yield f"{name}: a potential that depends on {', '.join(f.name() for f in concentrations.values())}"
+        else:
+            values = potential.nodal(pointwise=True)[None, potential.place.present]
+            (low,), (high,) = extremes(problem.space, values)
+            yield f"{name}: a potential between {low:.6g} and {high:.6g}{', at the start' * potential.timed}"
+
+
+def _condition(problem: Problem, bc: BoundaryCondition) -> str:
+    if not isinstance(bc, PointSource):
+        return f"{type(bc).__name__} on {bc.on!r}"
+    (rate,) = problem.boundary_values[bc]
+    amount = "a rate that changes in time" if rate.timed else f"the rate {rate.number():g}"
+    return f"PointSource at ({', '.join(f'{x:g}' for x in bc.at)}) with {amount}"
 
 
 def _species(stepper: StrangStepper) -> Iterator[str]:
@@ -62,7 +122,7 @@ def _species(stepper: StrangStepper) -> Iterator[str]:
         if others := [f.name() for f in (concentrations or {}).values() if f.name() != name]:
             kind += f" that depends on {', '.join(others)}"
         kind += ", signed" * bool(stepper.problem.signed[stepper.problem.species.index(name)])
-        walls = [f", {type(bc).__name__} on {bc.on!r}" for bc in stepper.problem.bcs if bc.species == name]
+        walls = [f", {_condition(stepper.problem, bc)}" for bc in stepper.problem.bcs if bc.species == name]
         yield f"{name}: {kind}, starts between {low:.6g} and {high:.6g}{''.join(walls)}"
 
 
@@ -78,9 +138,11 @@ def _mesh(problem: Problem, operator: Operator) -> Iterator[str]:
     weights = operator.graph.weights
     negative, edges = global_sum(space.comm, [operator.negative_weights, int(np.count_nonzero(weights))])
 
-    measure, pieces = ("length", "area", "volume")[dimension - 1], operator.pieces.count
+    pieces = operator.pieces.count
     yield f"{space.V.dim():,} nodes and {cells.dim():,} {mesh.ufl_cell().cellname} cells in {mesh.geometric_dimension}D"
-    yield f"{measure} {space.volume:.6g}, in {pieces} connected piece{'s' * (pieces != 1)}"
+    if space.symmetry:
+        yield f"{space.symmetry} symmetry with x as the radius, so sizes and totals are those of the 3D body"
+    yield f"{_size(problem.places.whole)}, in {pieces} connected piece{'s' * (pieces != 1)}"
     yield f"cell diameters from {smallest:.3g} to {largest:.3g}"
     yield f"worst cell quality {worst:.3g} (1 is regular, 0 is flat)"
     repaired = ", so diffusion repairs its result where needed" if negative else ""
@@ -89,7 +151,7 @@ def _mesh(problem: Problem, operator: Operator) -> Iterator[str]:
     yield f"region tags: {tags.describe(mesh, 'region')}"
 
 
-def _guarantees(stepper: StrangStepper, imbalance: str | None) -> Iterator[str]:
+def _guarantees(stepper: StrangStepper, imbalance: str | None, peclet: Mapping[str, float]) -> Iterator[str]:
     problem = stepper.problem
     signed = ", ".join(name for name, free in zip(problem.species, problem.signed, strict=True) if free)
     bound = "above zero" if stepper.scheme == "paper" else "at or above zero"
@@ -97,13 +159,27 @@ def _guarantees(stepper: StrangStepper, imbalance: str | None) -> Iterator[str]:
     if not problem.conservation_laws:
         yield "conservation: diffusion loses no mass, but the reactions conserve nothing"
     else:
-        yield f"conservation: yes{', counting what crosses the boundary' if problem.bcs else ''}"
+        sources = " or comes from a point source" * any(isinstance(bc, PointSource) for bc in problem.bcs)
+        yield f"conservation: yes{f', counting what crosses the boundary{sources}' if problem.bcs else ''}"
     timed = any(rate.timed for channel in problem.rates for direction in channel for rate in direction)
     timed |= any(part.timed for law in problem.laws for part in law.inputs)
     if imbalance or problem.bcs:
         yield f"falling energy: no, as the {'network lacks detailed balance' if imbalance else 'system is open'}"
+    elif problem.velocity:
+        yield "falling energy: no, as the flow does work on the system"
+    elif any(potential.coefficient.timed for potential in problem.potential.values()):
+        yield "falling energy: no, as a potential changes in time"
     else:
         yield f"falling energy: yes{', as long as no kf / kr changes in time' if timed else ''}"
-    held = any(isinstance(bc, Dirichlet) for bc in problem.bcs) and problem.network.reactions
-    limit = ", but less beside a boundary held at zero where the species is produced" if held else ""
-    yield f"second order: yes, for steps that resolve the solution{limit}"
+    limits = ""
+    if stepper.coupling == "split" and problem.network.reactions and any(isinstance(b, Dirichlet) for b in problem.bcs):
+        limits += ", but less beside a boundary held at zero where the species is produced"
+    if smeared := [name for name, number in peclet.items() if number > 1.001 * RESOLVED]:
+        limits += f", but first order in space where the mesh does not resolve the flow of {', '.join(smeared)}"
+    if (
+        any(isinstance(bc, PointSource) for bc in problem.bcs)
+        and problem.mesh.topological_dimension + bool(problem.space.symmetry) > 1
+    ):
+        limits += ", but less in space beside a point source"
+    third = " (third in time in coupled steps)" * (stepper.coupling != "split")
+    yield f"second order: yes{third}, for steps that resolve the solution{limits}"

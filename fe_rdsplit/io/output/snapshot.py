@@ -1,7 +1,8 @@
-"""Fields on a whole mesh at one time, as plain arrays, and their ParaView files. It needs no Firedrake."""
+"""Fields on a mesh and its places at one time, as plain arrays, and their ParaView files. It needs no Firedrake."""
 
 import re
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 from xml.sax.saxutils import quoteattr
@@ -9,8 +10,8 @@ from xml.sax.saxutils import quoteattr
 import numpy as np
 from numpy.typing import NDArray
 from vtkmodules.util.numpy_support import numpy_to_vtk, numpy_to_vtkIdTypeArray, vtk_to_numpy
-from vtkmodules.vtkCommonCore import vtkLogger, vtkPoints
-from vtkmodules.vtkCommonDataModel import vtkCellArray, vtkPlane, vtkUnstructuredGrid
+from vtkmodules.vtkCommonCore import reference, vtkLogger, vtkPoints
+from vtkmodules.vtkCommonDataModel import vtkCellArray, vtkCellLocator, vtkPlane, vtkUnstructuredGrid
 from vtkmodules.vtkFiltersCore import vtkCutter
 from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader, vtkXMLUnstructuredGridWriter
 
@@ -18,6 +19,7 @@ Array = NDArray[np.float64]
 
 # VTK's number, and the count of corners.
 _CELLS = {
+    "point": (1, 1),
     "interval": (3, 2),
     "triangle": (5, 3),
     "quadrilateral": (9, 4),
@@ -29,17 +31,30 @@ _MIRRORED = {"tetrahedron": ([1, 2, 3], [0, 2, 1, 3]), "hexahedron": ([1, 3, 4],
 
 @dataclass(frozen=True)
 class Snapshot:
-    """``cells`` of one ``kind`` index the ``points``, in VTK's order. ``fields`` have a value at each point."""
+    """``cells`` of one ``kind`` index the ``points``, in VTK's order. ``fields`` have a value at each point.
+
+    Fields that do not fill the mesh are in the ``parts``, a snapshot for each place by its label. `of` finds any.
+    """
 
     t: float
     kind: str
     points: Array
     cells: NDArray[np.int64]
     fields: dict[str, Array]
+    parts: dict[str, "Snapshot"] = field(default_factory=dict)
+
+    @property
+    def names(self) -> list[str]:
+        """The names of all fields, also of those in the parts."""
+        return [name for part in (self, *self.parts.values()) for name in part.fields]
+
+    def of(self, name: str) -> "Snapshot":
+        """Return the mesh on which a field lives, with that field."""
+        return next((part for part in self.parts.values() if name in part.fields), self)
 
     @classmethod
-    def read(cls, path: Path, t: float) -> "Snapshot":
-        """Read a file that holds `to_vtu`."""
+    def read(cls, path: Path, t: float, coordinates: int | None = None) -> "Snapshot":
+        """Read a file that holds `to_vtu`. By default, it keeps the ``coordinates`` that are in use."""
         vtkLogger.SetStderrVerbosity(vtkLogger.VERBOSITY_OFF)
         reader = vtkXMLUnstructuredGridReader()
         reader.SetFileName(str(path))
@@ -49,7 +64,7 @@ class Snapshot:
             raise ValueError(f"The fields in '{path}' are missing or broken.")
         kind = next(kind for kind, (number, _) in _CELLS.items() if number == grid.GetCellType(0))
         snapshot = cls._from_vtk(t, kind, grid, grid.GetCells())
-        used = 1 + max(np.flatnonzero(snapshot.points.any(axis=0)))
+        used = coordinates or 1 + max(np.flatnonzero(snapshot.points.any(axis=0)))
         return cls(t, kind, snapshot.points[:, :used], snapshot.cells, snapshot.fields)
 
     @classmethod
@@ -81,7 +96,7 @@ class Snapshot:
         return grid
 
     def to_vtu(self) -> bytes:
-        """Return the content of a ParaView file."""
+        """Return the content of a ParaView file, without the parts."""
         names = [quoteattr(name) for name in self.fields]  # VTK does not escape them, so they go in afterwards
         numbered = replace(self, fields={str(i): values for i, values in enumerate(self.fields.values())})
         writer = vtkXMLUnstructuredGridWriter()
@@ -92,17 +107,61 @@ class Snapshot:
         return re.sub(r'Name="(\d+)"', lambda match: f"Name={names[int(match[1])]}", writer.GetOutputString()).encode()
 
     def cut(self, axis: int, position: float) -> "Snapshot":
-        """Return the slice of a 3D mesh on which a coordinate has the given value, as a 2D mesh."""
-        plane, cutter = vtkPlane(), vtkCutter()
-        plane.SetNormal(*np.eye(3)[axis])
-        plane.SetOrigin(*np.eye(3)[axis] * position)
-        cutter.SetCutFunction(plane)
-        cutter.SetInputData(self._to_vtk())
-        cutter.Update()
-        if not cutter.GetOutput().GetNumberOfPolys():
+        """Return the slice of a 3D mesh on which a coordinate has the given value, as a 2D mesh.
+
+        A surface becomes a line, and a part that the slice misses has no cells.
+        """
+        if not len((flat := self._slice(axis, position)).cells):
             low, high = self.points[:, axis].min(), self.points[:, axis].max()
             raise ValueError(
                 f"The slice {'xyz'[axis]} = {position:g} misses the mesh, which spans {low:g} to {high:g}."
             )
-        flat = self._from_vtk(self.t, "triangle", cutter.GetOutput(), cutter.GetOutput().GetPolys())
-        return Snapshot(self.t, "triangle", np.delete(flat.points, axis, axis=1), flat.cells, flat.fields)
+        return replace(flat, parts={label: part._slice(axis, position) for label, part in self.parts.items()})
+
+    def _slice(self, axis: int, position: float) -> "Snapshot":
+        kind, grid = "triangle" if self.kind in _MIRRORED else "interval", self._to_vtk()
+        for sign in (1, -1):  # a plane that only touches the cells finds them from one side
+            plane, cutter = vtkPlane(), vtkCutter()
+            plane.SetNormal(*np.eye(3)[axis] * sign)
+            plane.SetOrigin(*np.eye(3)[axis] * position)
+            cutter.SetCutFunction(plane)
+            cutter.SetInputData(grid)
+            cutter.Update()
+            output = cutter.GetOutput()
+            if (cells := output.GetPolys() if kind == "triangle" else output.GetLines()).GetNumberOfCells():
+                flat = self._from_vtk(self.t, kind, output, cells)
+                return replace(flat, points=np.delete(flat.points, axis, axis=1))
+        nothing = np.empty((0, _CELLS[kind][1]), np.int64)
+        return Snapshot(self.t, kind, np.empty((0, 2)), nothing, dict.fromkeys(self.fields, np.empty(0)))
+
+    def locate(self, targets: Array) -> Iterator[tuple[list[int], Array]]:
+        """Yield the points and the weights that interpolate at each target. There are none for one that is outside.
+
+        Straight cells just miss a curved wall, so a target may be off by a share of what the wall bends nearby.
+        """
+        origin, dimension = self.points[0], self.points.shape[1]
+        unit = np.ptp(self.points, axis=0).max() or abs(origin).max() or abs(targets).max() or 1.0
+        grid, locator = replace(self, points=(self.points - origin) / unit)._to_vtk(), vtkCellLocator()
+        locator.SetDataSet(grid)
+        locator.BuildLocator()
+        number: Any = reference
+
+        def nearest(point: Array) -> tuple[Array, int]:
+            found, cell = [0.0] * 3, number(0)
+            locator.FindClosestPoint([*point, 0, 0][:3], found, cell, number(0), number(0.0))
+            return np.array(found[:dimension]), int(cell)
+
+        for target in (targets - origin) / unit:
+            foot, index = nearest(target)
+            width, distance = grid.GetCell(index).GetLength2() ** 0.5, np.linalg.norm(target - foot)
+            if distance > max(1e-6 * width, 1e-9):
+                normal = (target - foot) / distance
+                along = np.linalg.svd(normal[None])[2][1:]
+                bends = (abs((nearest(foot + width * (a + normal / 2))[0] - foot) @ normal) for a in (*along, *-along))
+                if distance > min(0.1 * width, max(bends, default=0) / 2):
+                    yield [], np.empty(0)
+                    continue
+            cell, weights = grid.GetCell(index), [0.0] * self.cells.shape[1]
+            cell.EvaluatePosition([*foot, 0, 0][:3], [0.0] * 3, number(0), [0.0] * 3, number(0.0), weights)
+            shares = np.maximum(weights, 0) if len(weights) > 1 else np.ones(1)
+            yield [cell.GetPointId(k) for k in range(len(shares))], shares / shares.sum()
