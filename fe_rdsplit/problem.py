@@ -15,6 +15,7 @@ from .discrete.coefficient import Coefficient, by_region, is_function, is_number
 from .discrete.forms import Stiffness
 from .discrete.place import Place
 from .discrete.places import Places
+from .discrete.resolution import Resolution
 from .discrete.space import Space
 from .network import ReactionNetwork
 from .support.arguments import expect_concentration, expect_time
@@ -113,6 +114,7 @@ class Problem:
         self.species = tuple(initial)
         self.signed = np.array([name in signed for name in initial])  # by row
         self.places = Places.resolve(self.space, self.species, inside or {}, on or {}, surface_factor)
+        self._resolution = Resolution()
         self.initial = np.array([self.nodal("initial value", name, initial[name]) for name in initial])
         self.diffusivity = {name: self._dependent("diffusivity", name, diffusivity[name]) for name in self.species}
         self.potential = {name: self._dependent("potential", name, value) for name, value in (potential or {}).items()}
@@ -132,6 +134,7 @@ class Problem:
         self.boundary_tags = {bc: self._tags(bc) for bc in self.bcs}
         self.boundary_values = {bc: self._boundary_values(bc) for bc in self.bcs}
         self._check_overlap()
+        self._check_resolution()
 
     @property
     def conservation_laws(self) -> list[dict[str, float]]:
@@ -175,7 +178,10 @@ class Problem:
         label, signed = f"{what} of {name}", self.signed[self.species.index(name)]
         if is_function(value):
             raise ValueError(f"The {label} is a Python callable. Write it in UFL, with SpatialCoordinate.")
-        return self._coefficient(label, value, self.place(name), signed=signed).nodal(pointwise=True)
+        coefficient = self._coefficient(label, value, self.place(name), signed=signed)
+        values = coefficient.nodal(pointwise=True)
+        self._resolution.check(coefficient, pointwise=True)
+        return values
 
     def _coefficient(
         self, label: str, value: Any, place: Place | None = None, *, signed: Any = False, **options: bool
@@ -287,6 +293,17 @@ class Problem:
         transfer = self._coefficient(f"outflow {where}", ufl.max_value(outward, 0))
         transfer.follows = self.velocity[bc.species]
         return [transfer, self._coefficient("nothing", 0.0)]
+
+    def _check_resolution(self) -> None:
+        rates = [rate for channel in self.rates for direction in channel for rate in direction]
+        for value in (*rates, *(part for law in self.laws for part in law.inputs)):
+            self._resolution.check(value)
+        for bc, values in self.boundary_values.items():
+            for value in (value for value in values if isinstance(bc, Flux | Robin) and not value.uniform):
+                wall = Place(
+                    self.space, regions=self.place(bc.species).regions, facets=self.boundary_tags[bc], rim=True
+                )
+                self._resolution.check(value, wall=wall)
 
     def _check_overlap(self) -> None:
         for i, second in enumerate(self.bcs):
