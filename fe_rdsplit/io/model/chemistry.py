@@ -13,8 +13,10 @@ from ...discrete.place import Place
 from ...discrete.space import Space
 from ...network import Reaction, ReactionNetwork
 from ...support.checks import suggestion
+from ...support.expressions import symbols
 from ...support.parallel import on_root
 from ..files import read_bytes
+from ..sbml.places import Placed
 from ..sbml.reader import Reader, SBMLModel
 from .scope import Scope
 from .shapes import locate
@@ -32,10 +34,12 @@ class Chemistry:
         Those of the SBML file, and then the model file's own.
     imported
         What the SBML file brings, which is empty without one.
+    notes
+        What was done to give its compartments their places.
     """
 
     def __init__(self, file: Table, folder: Path, comm: MPI.Comm, warn: Callable[[str], None]) -> None:
-        self._sbml, self._warn = file.table("sbml", "file diffusivity"), warn
+        self._sbml, self._warn = file.table("sbml", "file diffusivity places"), warn
         self._reactions = list(file.tables("reactions", "equation kf kr rate on"))
         self._species = {name: _species(name, table) for name, table in file.get("species", dict, {}).items()}
         self._reader, time = None, fd.Constant(0.0)
@@ -63,7 +67,7 @@ class Chemistry:
             for name in (name for name in given if name in parameters):
                 reader.give(name, partial(self.scope.parameter, name))
 
-    def read(self, mesh: fd.MeshGeometry) -> None:
+    def read(self, mesh: fd.MeshGeometry, symmetry: str | None = None, surface_factor: float = 1.0) -> None:
         """Evaluate the tables."""
         scope, tables = self.scope, {name: self._species.get(name) or _species(name, {}) for name in self._names}
         brought = self._reader.symbols.fields if self._reader else []
@@ -71,12 +75,13 @@ class Chemistry:
         self.inside, self.on = ({s: t.get(key) for s, t in tables.items() if key in t} for key in ("inside", "on"))
         self.velocity = {s: scope.vector(t, "velocity") for s, t in tables.items() if "velocity" in t}
         self.potential = {s: scope.law(t, "potential") for s, t in tables.items() if "potential" in t}
-        if placed := [name for name in (*self.inside, *self.on) if name in brought]:
-            raise ValueError(f"{placed[0]} belongs to the SBML file, so it cannot be given a place")
+        layout, self.notes = self._layout(mesh, symmetry, surface_factor), list[str]()
         if self._reader:
             self._override(self._reader, mesh)
         self.initial = {s: scope.field(t, "initial") for s, t in tables.items() if "initial" in t or s not in brought}
-        self.imported = imported = self._import(mesh)
+        self.imported = imported = self._import(mesh, layout)
+        if layout:
+            self._adopt(layout)
         self.initial = {name: (self.initial | imported.initial)[name] for name in tables}
         self.signed = list(dict.fromkeys([*self.signed, *imported.signed]))
         self.reactions = [*imported.network.reactions, *map(self._reaction, self._reactions)]
@@ -136,11 +141,35 @@ class Chemistry:
             for key in (key for key in ("signed", "inside", "on", "velocity", "potential") if key in table):
                 self._warn(f"{key} in {table.name} has no effect, as the SBML file prescribes {name}")
 
-    def _import(self, mesh: fd.MeshGeometry) -> SBMLModel:
+    def _layout(self, mesh: fd.MeshGeometry, symmetry: str | None, surface_factor: float) -> Placed | None:
+        """Gather the places that ``[sbml.places]`` and ``[species]`` give to parts of the SBML file."""
+        if not self._reader:
+            return None
+        known = self._reader.symbols
+        inside, on = ({s: tag for s, tag in part.items() if s in known.fields} for part in (self.inside, self.on))
+        for name, entry in self._sbml.get("places", dict, {}).items():
+            if not isinstance(entry, dict) or entry.keys() not in ({"inside"}, {"on"}):
+                raise ValueError(f"{name} in [sbml.places] must be {{ inside = REGIONS }} or {{ on = BOUNDARIES }}")
+            if name in inside or name in on:
+                raise ValueError(f"{name} has a place both in [sbml.places] and in [species]. Leave one out")
+            (inside if "inside" in entry else on)[name] = next(iter(entry.values()))
+        return Placed(known, Space(mesh, symmetry), inside, on, surface_factor) if inside or on else None
+
+    def _adopt(self, layout: Placed) -> None:
+        self.inside, self.on = self.inside | layout.inside, self.on | layout.on
+        for doubt in layout.finish():
+            self._warn(doubt)
+        self.notes, derived = layout.notes, self.imported.derived
+        for name in [name for name, value in derived.items() if not layout.meet(symbols(value))]:
+            del derived[name]
+            self.notes.append(f"the rule for {name} is not written, as its species never meet")
+
+    def _import(self, mesh: fd.MeshGeometry, layout: Placed | None) -> SBMLModel:
         if not self._reader:
             return SBMLModel(ReactionNetwork(), {}, {}, 1.0)
         events = self._reader.symbols.model.getNumEvents()
-        return self._reader.read(self.signed, {s: _whole(s, c, mesh) if events else c for s, c in self.initial.items()})
+        initial = {s: _whole(s, c, mesh) if events else c for s, c in self.initial.items()}
+        return self._reader.read(self.signed, initial, layout)
 
     def _warn_if_misnamed(self, name: str) -> None:
         for other in self.scope.imported.keys() | self.imported.initial.keys():

@@ -37,6 +37,8 @@ class Model:
         The content of the file.
     units
         Those of the SBML file, if there is one.
+    notes
+        What was done to give that file's compartments their places, a sentence each.
     """
 
     stepper: StrangStepper
@@ -47,6 +49,7 @@ class Model:
     text: str
     derived: dict[str, Any] = field(default_factory=dict)
     units: dict[str, str] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
 
 
 def read_model(path: PathLike, *, comm: MPI.Comm = MPI.COMM_WORLD) -> Model:
@@ -92,7 +95,7 @@ def _build(text: str, folder: Path, comm: MPI.Comm, warn: Callable[[str], None])
     name_parts(geometry, mesh, scope)
     measures = {"symmetry": geometry.get("symmetry", str, None)}
     measures |= scope.numbers(geometry, surface_factor="surface_factor")
-    chemistry.read(mesh)
+    chemistry.read(mesh, **measures)
 
     network = ReactionNetwork(chemistry.reactions, **scope.numbers(solver, balance_tolerance="balance_tolerance"))
     bcs = [_boundary(table, scope) for table in boundaries] + [_source(table, scope) for table in sources]
@@ -149,7 +152,7 @@ def _build(text: str, folder: Path, comm: MPI.Comm, warn: Callable[[str], None])
     for key, used in {"parameters": splits, "diffusion_tolerance": splits, "coupled_parameters": couples}.items():
         if key in solver and not used:
             warn(f"{key} in [solver] has no effect, as no step is {'split' if couples else 'coupled'}")
-    return Model(stepper, end, every, steady, probes, text, derived, chemistry.imported.units)
+    return Model(stepper, end, every, steady, probes, text, derived, chemistry.imported.units, chemistry.notes)
 
 
 def _span(time: Table, scope: Scope) -> tuple[float, float | None]:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
 from ufl import classes
 
 from ...discrete.pointwise import Pointwise
@@ -140,6 +141,7 @@ def action(meaning: Meaning, firings: list[Firing]) -> Callable[[Any], None]:
         new = Pointwise(problem.space, problem.time, problem.species, changed)(values, stepper.t)
         for name, row in new.items():
             index = problem.species.index(name)
+            row = np.where(problem.places[index].present, row, 0.0)
             # No StepError, as that would leave a checkpoint which is past the event.
             what = f"value that {label} gives {name} at t = {stepper.t:.6g}"
             problem.space.require(what, row, signed=problem.signed[index])

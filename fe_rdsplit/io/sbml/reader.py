@@ -5,7 +5,7 @@ import warnings
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -17,11 +17,12 @@ from ...chemistry.equation import format_sum
 from ...network import MAX_ORDER, Reaction, ReactionNetwork
 from ...stepping.stops import Event
 from ...support.checks import number, suggestion
-from ...support.expressions import nodes, symbols
+from ...support.expressions import Symbol, nodes, symbols
 from ..files import PathLike, read_bytes
 from . import document, events
 from .mathml import divide, plain
 from .meaning import Start, Symbols, inside
+from .places import Mixed
 from .polynomial import mass_action
 
 
@@ -143,9 +144,12 @@ class Reader:
         """Return the concentration of a species, or the value of a parameter, as the model runs."""
         return self._running.level(name)
 
-    def read(self, signed: Collection[str] = (), initial: Mapping[str, Any] | None = None) -> SBMLModel:
-        """Return the model, in which the fields start from ``initial`` where that has them."""
+    def read(
+        self, signed: Collection[str] = (), initial: Mapping[str, Any] | None = None, layout: Mixed | None = None
+    ) -> SBMLModel:
+        """Return the model for a ``layout`` of its compartments. The fields start from ``initial`` if that has them."""
         self._forget()
+        self._layout = layout or Mixed()
         with self._naming_the_file():
             return self._read(signed, initial or {})
 
@@ -167,10 +171,11 @@ class Reader:
                 if value < -rounding:
                     raise ValueError(f"the species {name!r} starts at {value}. Make it signed if it may be negative")
                 initial[name] = 0.0  # left by the solver that found these values
+        self._layout.settle(volumes, self._needs(timetable))
         reactions = []
         for reaction in known.model.reactions:
             with inside(f"the reaction {reaction.getId()!r}"):
-                reactions += self._reaction(reaction, volume, signed)
+                reactions += self._reaction(reaction, signed)
         for name, rule in known.driven.items():
             with inside(f"the rate rule for {name!r}"):
                 reactions += _steps({}, {name: 1}, divide(running.math(rule), running.per_level(name)), signed)
@@ -193,6 +198,17 @@ class Reader:
             units=document.units(known.model),
         )
 
+    def _needs(self, timetable: Mapping[float, list[events.Firing]]) -> dict[str, list[str]]:
+        """Return the fields that each field's rate rule and events read."""
+        running, needs = self._running, dict[str, list[str]]()
+        for name, rule in self.symbols.driven.items():
+            with inside(f"the rate rule for {name!r}"):
+                needs[name] = list(symbols(running.math(rule)))
+        for firings in timetable.values():
+            for name, value in events.changes(running, firings, {n: Symbol(n) for n in self.symbols.fields}).items():
+                needs[name] = list(dict.fromkeys([*needs.get(name, []), *symbols(value)]))
+        return needs
+
     def _counts(self, references: Any) -> Iterator[tuple[str, Any]]:
         """Yield the species on one side of a reaction that it changes, with their stoichiometry."""
         known = self.symbols
@@ -212,15 +228,15 @@ class Reader:
                 raise ValueError(f"the stoichiometry of {name} is missing or not finite")
             yield name, count
 
-    def _gain(self, name: str, volume: float) -> float:
-        """Return the change of a concentration when a reaction advances by one unit per ``volume``."""
+    def _gain(self, name: str) -> float:
+        """Return the change of a concentration when a reaction advances by one unit per size of its place."""
         factor = self.symbols.species[name].getConversionFactor() or self.symbols.model.getConversionFactor()
         gain = self._running.value(factor) if factor else 1.0
         if not isinstance(gain, float) or not math.isfinite(gain):
             raise ValueError(f"the conversion factor {factor!r} must be a constant number")
-        return gain * (volume / self._running.volume(name))
+        return gain * (self._layout.reference(name) / self._running.volume(name))
 
-    def _reaction(self, reaction: Any, volume: float, signed: Collection[str]) -> list[Reaction]:
+    def _reaction(self, reaction: Any, signed: Collection[str]) -> list[Reaction]:
         parts = [
             (s, n, way)
             for way, side in enumerate((reaction.reactants, reaction.products))
@@ -228,7 +244,10 @@ class Reader:
         ]
         if not parts:
             return []
-        gains, rate = {s: self._gain(s, volume) for s, _, _ in parts}, divide(self._running.rate(reaction), volume)
+        gains, law = {s: self._gain(s) for s, _, _ in parts}, self._running.rate(reaction)
+        read = [name for part in (law, *(count for _, count, _ in parts)) for name in symbols(part)]
+        on, size = self._layout.site(reaction, gains, read)
+        rate = divide(law, size)
         if len(set(gains.values())) == 1:  # so that the equation is the file's
             gains, rate = dict.fromkeys(gains, 1.0), plain(rate * gains[parts[0][0]])
         sides, steps = (dict[str, float](), dict[str, float]()), []
@@ -238,7 +257,10 @@ class Reader:
             elif count:
                 side = sides[way if count > 0 else 1 - way]
                 side[name] = side.get(name, 0) + abs(count)
-        return steps + _steps(*sides, rate, signed)
+        steps += _steps(*sides, rate, signed)
+        for step in steps if on is None else ():
+            self._layout.require_site(step.species, [*gains, *read])
+        return steps if on is None else [replace(step, on=on) for step in steps]
 
 
 def _steps(left: Mapping[str, float], right: Mapping[str, float], rate: Any, signed: Collection[str]) -> list[Reaction]:
