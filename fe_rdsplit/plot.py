@@ -97,7 +97,8 @@ def _draw_in_space(axes: Any, part: Snapshot, tints: Array, frame: Snapshot) -> 
         axes.add_collection3d(Poly3DCollection(corners, facecolors=tints, antialiased=False))
     extent = np.maximum(np.ptp(box, axis=0), 0.05 * np.ptp(box, axis=0).max())
     axes.set(**{f"{n}lim": (x, x + d) for n, x, d in zip("xyz", box.min(axis=0), extent, strict=True)})
-    axes.set_box_aspect(extent, zoom=1.3)
+    reach = np.linalg.norm(box - box.min(axis=0) - extent / 2, axis=1).max()  # a ball leaves room that a box needs
+    axes.set_box_aspect(extent, zoom=min(1.3, 0.47 * np.linalg.norm(extent) / reach))
     axes.set_axis_off()
 
 
