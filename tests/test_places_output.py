@@ -1,6 +1,7 @@
 """Compartments, membranes and flow in the history, the ParaView files, the plots, checkpoints and ``check``."""
 
 import json
+import shutil
 import xml.etree.ElementTree as ET
 
 import firedrake as fd
@@ -8,7 +9,7 @@ import meshio
 import numpy as np
 import pytest
 from PIL import Image
-from support import WORLD, everywhere
+from support import ROOT, WORLD, everywhere
 from test_membranes import SIDES, disk, slabs
 from test_output import table
 
@@ -104,6 +105,32 @@ def test_places_resume_on_other_ranks_and_must_not_change(folder):
     simulate(make(inside={"A": 11, "B": 12}), 0.2, folder / "run", resume=True, **options)
     assert table(folder / "run") == pytest.approx(table(folder / "unbroken"), abs=1e-8, nan_ok=True)
     assert [len(fields.parts) for fields in Folder(folder / "run").snapshots([0, 1, 2])] == [3, 3, 3]
+
+
+@everywhere
+def test_format_2_still_opens(folder):
+    """tests/stored/format-2 is what ``simulate(make(), 0.1, ...)`` wrote in that format. Never rewrite it."""
+    on_root(WORLD, lambda: shutil.copytree(ROOT / "tests" / "stored" / "format-2", folder / "old"))
+    simulate(make(), 0.2, folder / "old", every=0.1, resume=True)
+    simulate(make(), 0.2, folder / "new", every=0.1)
+    assert table(folder / "old") == pytest.approx(table(folder / "new"), abs=1e-3)
+    old, new = (next(Folder(folder / name).snapshots([1])).of("R").fields["R"] for name in ("old", "new"))
+    assert old == pytest.approx(new, abs=1e-3)
+
+
+def test_step_control_may_lack_entries_but_none_is_dropped(folder):
+    def resume(control):
+        shutil.copytree(ROOT / "tests" / "stored" / "format-2", folder, dirs_exist_ok=True)
+        with np.load(folder / "checkpoint.npz") as archive:
+            arrays = dict(archive)
+        arrays["header"] = json.dumps(json.loads(arrays["header"].item()) | {"control": control})
+        np.savez(folder / "checkpoint.npz", **arrays)
+        simulate(stepper := make(), 0.1, folder, resume=True)
+        return stepper.memory
+
+    assert resume({"patience": 7}).patience == 7
+    with pytest.raises(ValueError, match="step control does not know mood"):
+        resume({"mood": 1})
 
 
 def test_flow_and_sources_in_the_history_and_the_report(folder):
