@@ -1,18 +1,26 @@
 """Measurements of fe_rdsplit alone. Each returns a dictionary of figures."""
 
+import json
+import os
 import subprocess
 import sys
 import time
+import warnings
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from itertools import islice, product
+from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
 import firedrake as fd
 import numpy as np
-from measure import forget_peak, megabytes
+from firedrake.petsc import PETSc
+from measure import forget_peak, forked, megabytes
 from problems import CASES, Case, load_mesh, problem
+from solvers import Ours
 
 from fe_rdsplit import Problem, Reaction, ReactionNetwork, StrangStepper, concentration
 from fe_rdsplit.discrete.state import Statistics
@@ -21,6 +29,12 @@ from fe_rdsplit.support import parallel
 from fe_rdsplit.terms.tables import generate
 
 DT = 0.02  # about the step that meets the target error on (a) and (b)
+KINDS = ("split", "coupled")
+_COUNTED = {
+    "split": ("matrix_products",),
+    "coupled": ("substeps", "snes_iterations", "ksp_iterations", "multigrid_cycles"),
+}
+_EVENTS = {"reductions": ("VecNorm", "VecDot", "VecMDot", "VecTDot"), "halo exchanges": ("SFBcastBegin",)}
 
 
 def seconds(action: Callable[[], Any], repeats: int = 1, clock: Callable[[], float] = time.perf_counter) -> float:
@@ -32,10 +46,32 @@ def seconds(action: Callable[[], Any], repeats: int = 1, clock: Callable[[], flo
     return min(times)
 
 
-def stepper_for(case: Case, dt: float = DT, mesh: Any = None) -> StrangStepper:
-    stepper = StrangStepper(problem(case, mesh or load_mesh(case)), dt)
+def stepper_for(case: Case, dt: float = DT, mesh: Any = None, kind: str = "split") -> StrangStepper:
+    stepper = StrangStepper(problem(case, mesh or load_mesh(case)), dt, coupling=kind)
     stepper.advance()
     return stepper
+
+
+def work_of_a_step(stepper: StrangStepper, steps: int) -> dict[str, float]:
+    """Average the iterations and the messages, both ours and PETSc's, over further steps."""
+    PETSc.Log.begin()
+    ours, reduce = Counter[str](), parallel._reduce
+
+    def read() -> dict[str, int]:
+        counts = {name.replace("_", " "): getattr(stepper.statistics, name) for name in _COUNTED[stepper.coupling]}
+        for name, events in _EVENTS.items():
+            counts[name] = ours[name] + sum(PETSc.Log.Event(event).getPerfInfo()["count"] for event in events)
+        return counts
+
+    before = read()
+    with patch.object(parallel, "_reduce", lambda *arguments: ours.update(["reductions"]) or reduce(*arguments)):
+        for _ in range(steps):
+            stepper.advance()
+    return {name: (count - before[name]) / steps for name, count in read().items()}
+
+
+def labelled(label: str, figures: dict[str, float]) -> dict[str, float]:
+    return {f"{label}: {name}": value for name, value in figures.items()}
 
 
 def reaction_time(stepper: StrangStepper, *flags: str, clock: Callable[[], float] = time.perf_counter) -> float:
@@ -74,6 +110,35 @@ def set_up() -> dict[str, float]:
     return {"building, s": building, "importing Firedrake, s": importing}
 
 
+def warm_start(baseline: Path | None) -> dict[str, float]:
+    """The seconds of each phase of first_step.py, the least of three runs after one that fills the caches."""
+    script, figures = Path(__file__).with_name("first_step.py"), {}
+    for name, checkout in {"fe_rdsplit": script.parent.parent, "baseline": baseline}.items():
+        if checkout:
+            environment = os.environ | {"PYTHONPATH": str(checkout)}
+            runs = [json.loads(subprocess.check_output([sys.executable, script], env=environment)) for _ in range(4)]
+            figures |= labelled(name, {f"{phase}, s": min(run[phase] for run in runs[1:]) for phase in runs[0]})
+    return figures
+
+
+def small_step(baseline: bool) -> dict[str, float]:
+    """CPU time of an adaptive step on 100 nodes: the mean of up to 50 after the first, at best of five turns."""
+    solvers = {kind: ("fe_rdsplit", {"coupling": kind}) for kind in ("auto", *KINDS)}
+    solvers |= {"baseline": ("baseline", {})} if baseline else {}
+    cases = {"(a) in 1D": replace(CASES["a"], shape="line", spacing=1 / 99, end=2), "line": CASES["line"]}
+    figures = {}
+    for title, case in cases.items():
+        mesh = load_mesh(case)
+        for _, (name, (package, options)) in product(range(5), solvers.items()):
+            with warnings.catch_warnings(action="ignore"):
+                next(steps := Ours(case, mesh, 10**4, options, adaptive=True, package=package).steps())
+                start = time.process_time()
+                count = len(list(islice(steps, 50)))
+            key, each = f"{title}, {name}: ms", 1e3 * (time.process_time() - start) / count
+            figures[key] = min(each, figures.get(key, np.inf))
+    return figures
+
+
 def large_network() -> dict[str, float]:
     """Fifty species and a hundred reactions, between near neighbours in a chain, or between any."""
     rng, mesh, figures = np.random.default_rng(0), fd.UnitIntervalMesh(4000), {}
@@ -81,7 +146,7 @@ def large_network() -> dict[str, float]:
         triples = ((i // 2 + rng.choice(reach, 3, replace=False)) % 50 for i in range(100))
         network = ReactionNetwork(Reaction("S{} + S{} <=> S{}".format(*t), *rng.uniform(0.1, 1, 2)) for t in triples)
         given = Problem(mesh, network, dict.fromkeys(network.species, 0), dict.fromkeys(network.species, 1))
-        figures[f"{kind}: compilation, s"] = seconds(lambda given=given: StrangStepper(given, DT))
+        figures[f"{kind}: compilation, s"] = seconds(lambda given=given: StrangStepper(given, DT, coupling="split"))
         figures[f"{kind}: ns per node"] = reaction_time(StrangStepper(given, DT))
         figures[f"{kind}: operations in a solve"] = int(generate(given).source.split("N_OPERATION ")[1].split()[0])
     return figures
@@ -97,23 +162,38 @@ def hard_steps() -> dict[str, float]:
     return figures | {"sliver, s": seconds(stepper_for(case, mesh=mesh).advance)}
 
 
-def long_run() -> dict[str, float]:
+def long_run(steps: int = 10_000) -> dict[str, float]:
     figures = {}
-    for name in "ac":
-        stepper = stepper_for(replace(CASES[name], spacing=0.1), 1e-4)
-        stepper.run(0.05)
-        before = forget_peak()
-        stepper.run(1.05)
-        figures[f"({name}) growth over 10,000 steps, MB"] = forget_peak() - before
+    for name, kind in product("ac", KINDS):
+        stepper = stepper_for(replace(CASES[name], spacing=0.1), 1e-4, kind=kind)
+        work_of_a_step(stepper, steps // 20)
+        before, work = forget_peak(), work_of_a_step(stepper, steps)
+        figures |= labelled(f"({name}) {kind}", {f"growth over {steps:,} steps, MB": forget_peak() - before} | work)
     return figures
 
 
-def million() -> dict[str, float]:
-    """The disk at ten times the nodes, with dt in proportion to h."""
-    steppers = [stepper_for(replace(CASES["a"], spacing=h), DT * h / 0.0076) for h in (0.006, 0.0019)]
-    times = np.min([[seconds(s.advance) / s.problem.space.size for s in steppers] for _ in range(4)], axis=0)
-    figures = {f"{s.problem.space.size:,} nodes: ns per node": 1e9 * t for s, t in zip(steppers, times, strict=True)}
-    return figures | {"ratio": times[1] / times[0], "peak memory with the mesh, MB": megabytes("VmHWM")}
+def million(nodes: int) -> dict[str, float]:
+    """The disk with so many nodes and with a tenth of them, with dt in proportion to h."""
+
+    def measure(case: Case, mesh: Any, size: int, kind: str) -> dict[str, float]:
+        stepper_for(case.coarse(), kind=kind)
+        before = forget_peak()
+        stepper = stepper_for(case, DT * case.spacing / CASES["a"].spacing, mesh, kind)
+        step = seconds(stepper.advance, 4, time.process_time)
+        peak = megabytes("VmHWM") - before
+        return {"ns per node": 1e9 * step / size, "bytes per node": 2**20 * peak / size} | work_of_a_step(stepper, 2)
+
+    figures, results = {}, {kind: [] for kind in KINDS}
+    for share in (0.1, 1):
+        case = replace(CASES["a"], spacing=0.0019 * (1e6 / (share * nodes)) ** 0.5)
+        space = fd.FunctionSpace(mesh := load_mesh(case), "CG", 1)
+        space.cell_node_map()  # the numbering belongs to the mesh
+        for kind in KINDS:
+            results[kind].append(forked(partial(measure, case, mesh, space.dim(), kind)))
+            figures |= labelled(f"{kind}, {space.dim():,} nodes", results[kind][-1])
+    for kind, (small, large) in results.items():
+        figures |= labelled(f"{kind}, large over small", {key: large[key] / small[key] for key in list(small)[:2]})
+    return figures
 
 
 def bandwidth() -> dict[str, float]:
@@ -124,21 +204,20 @@ def bandwidth() -> dict[str, float]:
         stepper = stepper_for(CASES[name])
         operator, u = stepper._diffusion._steps[-1]._exact.operator, stepper.state.values
         graph, x, y = operator.graph, *operator.stiffness.createVecs()
-        product = seconds(lambda o=operator, u=u: o.series([np.full(97, 0.01)] * 2, u), 5) / 96
+        each = seconds(lambda o=operator, u=u: o.series([np.full(97, 0.01)] * 2, u), 5) / 96
         moved = graph.weights.size * (12 - 3.5 * graph.regular.mean()) + 2 * 32 * graph.slots
-        figures[f"({name}) kernel, GB/s"] = 1e-9 * moved / product
+        figures[f"({name}) kernel, GB/s"] = 1e-9 * moved / each
         figures[f"({name}) two MatMult over the kernel"] = (
-            2 * seconds(lambda o=operator, x=x, y=y: o.stiffness.mult(x, y), 20) / product
+            2 * seconds(lambda o=operator, x=x, y=y: o.stiffness.mult(x, y), 20) / each
         )
     return figures
 
 
 def on_ranks() -> dict[str, float]:
-    """Time steps of (b) on however many ranks there are, and count the messages of one."""
-    stepper, counts = stepper_for(CASES["b"]), Counter[str]()
-    step = np.median([seconds(stepper.advance) for _ in range(200)])
-    products = stepper.statistics.matrix_products
-    reduce = parallel._reduce
-    with patch.object(parallel, "_reduce", lambda *arguments: counts.update(["reductions"]) or reduce(*arguments)):
-        stepper.advance()
-    return {"step, s": step, "halo exchanges": stepper.statistics.matrix_products - products, **counts}
+    """Time steps of (b) on however many ranks there are, and count their work."""
+    mesh, figures = load_mesh(CASES["b"]), {}
+    for kind, repeats in zip(KINDS, (100, 20), strict=True):
+        stepper = stepper_for(CASES["b"], mesh=mesh, kind=kind)
+        work = work_of_a_step(stepper, 9)  # which, with the first step, is the length of the race
+        figures |= labelled(kind, {"step, s": np.median([seconds(stepper.advance) for _ in range(repeats)])} | work)
+    return figures

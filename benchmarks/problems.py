@@ -3,13 +3,16 @@
 import math
 import os
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cache
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 CACHE = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache")) / "fe_rdsplit" / "benchmark"
-PORE = 0.02  # its radius
+PORE, OBSTACLE = 0.02, 0.25  # their radii
+CYTOSOL, STORE, MEMBRANE = 1, 2, 3  # the tags of the cell
+INLET, OUTLET, SHORE = 1, 2, 3  # those of the channel; the shore is the obstacle's
 
 
 @dataclass(frozen=True)
@@ -20,6 +23,9 @@ class Case:
     ``fluxes`` hold a species, a number and a boundary. ``target`` is the temporal error in the maximum norm, as a
     share of the largest value of all species or, ``by_species``, of each. The ``reference`` is extrapolated from
     a solver's results for a number of steps and for twice as many.
+
+    With ``places``, each species has a tag of the cell, and all reactions are on its membrane. So are the ``laws``,
+    which are equations with their rates as functions of the concentrations.
     """
 
     title: str
@@ -32,10 +38,17 @@ class Case:
     radius: float = 1.0
     values: tuple[tuple[str, float, Any], ...] = ()
     fluxes: tuple[tuple[str, float, Any], ...] = ()
+    places: dict[str, int] = field(default_factory=dict)
+    laws: tuple[tuple[str, Callable[[dict[str, Any]], Any]], ...] = ()
     target: float = 1e-4
     by_species: bool = False
     reference: tuple[str, int] = ("split", 80)
     rivals: tuple[str, ...] = ("crank-nicolson", "irksome", "petsc-ts")
+
+    @property
+    def flows(self) -> bool:
+        """Whether `velocity` carries all species."""
+        return self.shape == "channel"
 
     def coarse(self) -> "Case":
         """Return the same on a tiny mesh."""
@@ -60,11 +73,9 @@ def _paper(title: str, shape: str, spacing: float, diffusivity: Any = 0.2, **oth
     )
 
 
-def _applied(*arguments: Any, steps: int = 64, **others: Any) -> Case:
-    """A model of a kind that users bring, in which reaction and diffusion nearly cancel."""
-    return Case(
-        *arguments, target=1e-3, by_species=True, reference=("bdf2", steps), rivals=("bdf2", "petsc-ts"), **others
-    )
+def _applied(*arguments: Any, steps: int = 64, rivals: tuple[str, ...] = ("bdf2", "petsc-ts"), **others: Any) -> Case:
+    """A model of a kind that users bring, in which reaction and transport nearly cancel."""
+    return Case(*arguments, target=1e-3, by_species=True, reference=("bdf2", steps), rivals=rivals, **others)
 
 
 def _buffered(calcium: Any) -> dict[str, Any]:
@@ -168,11 +179,51 @@ CASES = {
         radius=0.6,
         steps=400,
     ),
+    "membrane": _applied(
+        "membrane: a store releases calcium",
+        "cell",
+        0.025,
+        2,
+        [("Ca + Shut <=> Open", 2.0, 4.0)],
+        {"Ca": 1.0, "Stored": 0.3, "Shut": 0.02, "Open": 0.02},
+        lambda r, f: {"Ca": 0.05 + 2 * f.exp(-((r / 0.4) ** 2)), "Stored": 20.0, "Shut": 1.0, "Open": 0.0},
+        radius=2,
+        places={"Ca": CYTOSOL, "Stored": STORE, "Shut": MEMBRANE, "Open": MEMBRANE},
+        laws=(
+            ("Stored -> Ca", lambda c: c["Open"] * (c["Stored"] - c["Ca"])),
+            ("Ca -> Stored", lambda c: 2 * c["Ca"] ** 2 / (0.25 + c["Ca"] ** 2)),
+        ),
+        steps=100,
+        rivals=("bdf2",),
+    ),
+    "plume": _applied(
+        "plume: an obstacle leaks into a flow",
+        "channel",
+        0.02,
+        3,
+        [("A + B -> C", 10.0, None)],
+        dict.fromkeys("ABC", 0.03),
+        lambda r, f: {"A": 0.0, "B": 1.0, "C": 0.0},
+        values=(("B", 1.0, INLET),),
+        fluxes=(("A", 0.5, SHORE),),
+        steps=160,
+    ),
+    "line": _applied(
+        "line: calcium enters a buffer in 1D",
+        "line",
+        2 / 99,
+        20,
+        *_BUFFER,
+        lambda r, f: _buffered(0.1),
+        radius=2,
+        fluxes=(("Ca", 2.0, 1),),
+        rivals=("scipy",),
+    ),
 }
 
 
 def mesh_file(shape: str, spacing: float, radius: float = 1.0) -> Path:
-    """Mesh a disk, a ball or the half ball over a pore with Gmsh, once."""
+    """Mesh a disk, a ball, a cell, a channel or the half ball over a pore with Gmsh, once."""
     path = CACHE / f"{shape}-{radius:g}-{spacing:.5g}.msh"
     if not path.exists():
         import gmsh
@@ -184,15 +235,42 @@ def mesh_file(shape: str, spacing: float, radius: float = 1.0) -> Path:
         if shape == "pore":
             _pore(gmsh, spacing, radius)
         else:
-            occ = gmsh.model.occ
-            occ.addDisk(0, 0, 0, radius, radius) if shape == "disk" else occ.addSphere(0, 0, 0, radius)
-            occ.synchronize()
+            {"disk": _disk, "ball": _ball, "cell": _cell, "channel": _channel}[shape](gmsh.model, radius)
+            gmsh.model.occ.synchronize()
             gmsh.option.setNumber("Mesh.MeshSizeMax", spacing)
         gmsh.model.mesh.generate(3)
         gmsh.write(str(path.with_suffix(".new.msh")))
         gmsh.finalize()
         path.with_suffix(".new.msh").rename(path)
     return path
+
+
+def _disk(model: Any, radius: float) -> None:
+    model.occ.addDisk(0, 0, 0, radius, radius)
+
+
+def _ball(model: Any, radius: float) -> None:
+    model.occ.addSphere(0, 0, 0, radius)
+
+
+def _cell(model: Any, radius: float) -> None:
+    """A disk with a round store beside its centre."""
+    disks = [[(2, model.occ.addDisk(x * radius, 0, 0, r * radius, r * radius))] for x, r in ((0, 1), (0.5, 0.4))]
+    pieces, (_, (store,)) = model.occ.fragment(*disks)
+    model.occ.synchronize()
+    model.addPhysicalGroup(2, [piece[1] for piece in pieces if piece != store], CYTOSOL)
+    model.addPhysicalGroup(2, [store[1]], STORE)
+    model.addPhysicalGroup(1, [tag for _, tag in model.getBoundary([store], oriented=False)], MEMBRANE)
+
+
+def _channel(model: Any, radius: float) -> None:
+    """The rectangle (-1, 3) x (-1, 1), with an obstacle at the origin."""
+    occ = model.occ
+    ((_, fluid),), _ = occ.cut([(2, occ.addRectangle(-1, -1, 0, 4, 2))], [(2, occ.addDisk(0, 0, 0, *[OBSTACLE] * 2))])
+    occ.synchronize()
+    model.addPhysicalGroup(2, [fluid], 1)
+    for tag, (left, right) in {INLET: (-2, -0.9), OUTLET: (2.9, 4), SHORE: (-0.5, 0.5)}.items():
+        model.addPhysicalGroup(1, [c for _, c in model.getEntitiesInBoundingBox(left, -2, -1, right, 2, 1, 1)], tag)
 
 
 def _pore(gmsh: Any, spacing: float, radius: float) -> None:
@@ -210,12 +288,14 @@ def _pore(gmsh: Any, spacing: float, radius: float) -> None:
 
 
 def load_mesh(case: Case) -> Any:
-    """Return the Firedrake mesh of a case, centred on the origin."""
+    """Return the Firedrake mesh of a case."""
     import firedrake as fd
 
-    from fe_rdsplit import read_mesh
-
+    if case.shape == "line":
+        return fd.IntervalMesh(round(case.radius / case.spacing), case.radius)
     if case.shape != "square":
+        from fe_rdsplit import read_mesh
+
         return read_mesh(mesh_file(case.shape, case.spacing, case.radius))
     cells = round(2 / case.spacing)
     mesh = fd.PeriodicSquareMesh(cells, cells, 2, quadrilateral=True)
@@ -231,10 +311,29 @@ def initial(case: Case, mesh: Any) -> dict[str, Any]:
     return case.initial(fd.sqrt(fd.dot(x, x)), fd)
 
 
+@cache
+def velocity(mesh: Any) -> Any:
+    """Return the flow in the channel, of degree 1. Its stream function is constant on the walls and the shore."""
+    import firedrake as fd
+
+    x, y = fd.SpatialCoordinate(mesh)
+    gap = x**2 + y**2 - OBSTACLE**2
+    stream = y * gap / (gap + OBSTACLE**2 * (1 - y**2))
+    return fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1)).interpolate(fd.as_vector([stream.dx(1), -stream.dx(0)]))
+
+
 def problem(case: Case, mesh: Any, package: str = "fe_rdsplit") -> Any:
     """State a case for fe_rdsplit, or for another version of it."""
     rd = import_module(package)
     bcs = [rd.Dirichlet(name, value, on=tag) for name, value, tag in case.values]
     bcs += [rd.Flux(name, value, on=tag) for name, value, tag in case.fluxes]
-    network = rd.ReactionNetwork(rd.Reaction(*reaction) for reaction in case.reactions)
-    return rd.Problem(mesh, network, case.diffusivity, initial(case, mesh), bcs=bcs)
+    reactions, more = [rd.Reaction(*reaction) for reaction in case.reactions], {}
+    if case.places:
+        c = {name: rd.concentration(name) for name in case.places}
+        reactions += [rd.Reaction(equation, rate=rate(c), on=MEMBRANE) for equation, rate in case.laws]
+        more["inside"] = {name: tag for name, tag in case.places.items() if tag != MEMBRANE}
+        more["on"] = {name: tag for name, tag in case.places.items() if tag == MEMBRANE}
+    if case.flows:
+        bcs += [rd.Outflow(name, on=OUTLET) for name in case.diffusivity]
+        more["velocity"] = dict.fromkeys(case.diffusivity, velocity(mesh))
+    return rd.Problem(mesh, rd.ReactionNetwork(reactions), case.diffusivity, initial(case, mesh), bcs=bcs, **more)

@@ -10,41 +10,50 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 from measure import Run, measure, warm_up
-from problems import CACHE, Case, initial, load_mesh
+from problems import CACHE, Case, initial, load_mesh, velocity
 from solvers import OURS, REFERENCES, SOLVERS, Solver
 
 _NEAR = 1.3  # a quick race scales the time of one run whose error is within this factor of the target
+_FINER = 100  # in a flow, our reference has a tolerance so much below the target
 _BEATEN = 1.5, 6  # it leaves out a rival, and a version of ours, known to be so much slower than the best rival
 
 
 class Race:
-    """All solvers on one mesh, in one process, against one reference.
+    """All solvers on one mesh, in one process, against one reference. In a flow, the rivals have their own.
 
-    ``known`` has each solver's best tuning in an earlier race, with its effort and time at the target.
+    ``known`` has each solver's best tuning in an earlier race, with its effort and time at the target. The time
+    is None if it never got there, and is missing if the rest is a guess.
     """
 
     def __init__(self, case: Case, known: dict[str, dict], others: dict[str, Solver], *, quick: bool) -> None:
         self.case, self.known, self.quick, self.limit = case, known, quick, 20.0 if quick else 60.0
         self.solvers = OURS | others | {name: SOLVERS[name] for name in case.rivals}
+        if case.places or case.flows:  # which only a coupled step can take
+            self.solvers = {name: self.solvers[name] for name in (*list(OURS)[:2], *case.rivals)}
         self.mesh, self.tiny, self.compilation = load_mesh(case), load_mesh(case.coarse()), {}
         space = fd.FunctionSpace(self.mesh, "CG", 1)
         space.cell_node_map()  # the numbering belongs to the mesh, not to a solver
         self.nodes = space.dim()
+        self.flow = velocity(self.mesh).dat.data_ro if case.flows else np.empty(0)
         print(f"{case.title}: {self.nodes:,} nodes", flush=True)
 
-    def find_reference(self) -> np.ndarray:
+    def find_reference(self, ours: bool) -> np.ndarray:
         """It is kept for as long as the equations, the nodes and their initial values stay the same."""
-        case, (name, steps) = self.case, self.case.reference
+        case = self.case
+        name, effort = ("coupled", round(_FINER / case.target)) if ours and case.flows else case.reference
         space = fd.FunctionSpace(self.mesh, "CG", 1)
         start = [fd.Function(space).interpolate(value).dat.data_ro for value in initial(case, self.mesh).values()]
         mobility = [D(0.7) if callable(D) else D for D in case.diffusivity.values()]
-        stated = repr((case.end, case.reactions, mobility, case.values, case.fluxes, case.reference)).encode()
-        key = hashlib.sha256(stated + self.mesh.coordinates.dat.data_ro.tobytes() + np.float32(start).tobytes())
+        laws = [rate({s: 0.3 + row for row, s in enumerate(case.places)}) for _, rate in case.laws]
+        stated = repr((case.end, case.reactions, mobility, case.values, case.fluxes, (name, effort), *laws)).encode()
+        arrays = self.mesh.coordinates.dat.data_ro, np.float32(start), np.float32(self.flow)
+        key = hashlib.sha256(stated + b"".join(array.tobytes() for array in arrays))
         path = CACHE / f"reference-{key.hexdigest()[:16]}.npy"
         if not path.exists():
-            runs = [measure(REFERENCES[name], case, self.mesh, self.tiny, n, 900) for n in (steps, 2 * steps)]
+            efforts = [effort] if name == "coupled" else [effort, 2 * effort]
+            runs = [measure(REFERENCES[name], case, self.mesh, self.tiny, n, 900) for n in efforts]
             CACHE.mkdir(parents=True, exist_ok=True)
-            np.save(path, (4 * runs[1].values - runs[0].values) / 3)
+            np.save(path, (4 * runs[-1].values - runs[0].values) / 3)
         return np.load(path)
 
     def build(self, name: str, tuning: str) -> Any:
@@ -54,8 +63,8 @@ class Race:
         run = measure(self.build(name, tuning), self.case, self.mesh, self.tiny, effort, limit)
         outcome = "failed or too slow"
         if run:
-            run.error, run.values = self.case.error(run.values, self.reference), None
-            outcome = f"{run.steps} steps, {run.time:.2f} s, error {run.error:.2e}"
+            run.error, run.values = self.case.error(run.values, self.references[name not in self.case.rivals]), None
+            outcome = f"{run.steps} steps, {run.time:.3g} s, error {run.error:.2e}"
         asked = f"tolerance {1 / effort:.2g}" if self.solvers[name].adaptive else f"dt = end / {effort}"
         print(f"    {name}, {tuning}, {asked}: {outcome}", flush=True)
         return run if run and run.error < 1 else None
@@ -115,7 +124,7 @@ class Race:
         names = [name for name in self.solvers if not only or any(word in name for word in only)]
         if missing := [name for name in names if not find_spec(self.solvers[name].module)]:
             print(f"    Not installed: {', '.join(missing)}. pip install '.[benchmarks]' adds them.")
-        times = {name: known["time"] or math.inf for name, known in self.known.items() if name not in missing}
+        times = {name: k["time"] or math.inf for name, k in self.known.items() if "time" in k and name not in missing}
         best = min(times.get(name, math.inf) for name in self.case.rivals)
         slow = [name for name, time in times.items() if time > best * _BEATEN[name not in self.case.rivals]]
         left_out = missing + [name for name in slow if self.quick and not only and name not in list(OURS)[:2]]
@@ -127,7 +136,8 @@ class Race:
             self.compilation[name] = warm_up(
                 self.build(name, next(iter(self.solvers[name].tunings))), self.case, self.tiny
             )
-        self.reference, best = self.find_reference(), {}
+        sides, best = {name not in self.case.rivals for name in names}, {}
+        self.references = {ours: self.find_reference(ours) for ours in sides}
         for name in names:
             ladders = self.tune(name)
             for tuning, runs in ladders:

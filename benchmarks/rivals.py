@@ -1,4 +1,7 @@
-"""Other solvers. All use fe_rdsplit's lumped, degree-1 discretisation, so they converge to the same reference."""
+"""Other solvers. All use fe_rdsplit's lumped, degree-1 discretisation, so they converge to the same reference.
+
+A flow is the exception: they take Galerkin's form of it, and have a reference of their own.
+"""
 
 import math
 from collections.abc import Iterator
@@ -9,7 +12,8 @@ import firedrake as fd
 import numpy as np
 import petsctools
 from firedrake.petsc import PETSc
-from problems import Case, initial
+from problems import MEMBRANE, OUTLET, Case, initial, velocity
+from scipy import integrate, sparse, spatial
 
 from fe_rdsplit import Reaction
 from fe_rdsplit.support.internals import assembler
@@ -17,19 +21,29 @@ from fe_rdsplit.support.internals import assembler
 with suppress(ImportError):
     import irksome  # it must be imported before any form is processed
 
-dx = fd.dx(scheme="KMV", degree=1)
+LUMPED = {"scheme": "KMV", "degree": 1}
+dx = fd.dx(**LUMPED)
 
 
 def production(case: Case, c: dict[str, Any]) -> dict[str, Any]:
-    """The mass-action terms, for concentrations of any type."""
+    """What the reactions make, for concentrations of any type."""
     result: dict[str, Any] = dict.fromkeys(c, 0)
+    rates = [(Reaction(equation, 1.0), law(c)) for equation, law in case.laws]
     for reaction in (Reaction(*entry) for entry in case.reactions):
         rate = reaction.kf * math.prod(c[s] for s, n in reaction.reactants.items() for _ in range(n))
         if reaction.reversible:
             rate = rate - reaction.kr * math.prod(c[s] for s, n in reaction.products.items() for _ in range(n))
+        rates.append((reaction, rate))
+    for reaction, rate in rates:
         for name in reaction.reactants | reaction.products:
             result[name] += (reaction.products.get(name, 0) - reaction.reactants.get(name, 0)) * rate
     return result
+
+
+def nodes(mesh: Any) -> np.ndarray:
+    """Return their coordinates, in the order of a degree-1 Function."""
+    points = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1)).interpolate(mesh.coordinates).dat.data_ro
+    return points.reshape(len(points), -1)
 
 
 class Rival:
@@ -68,10 +82,18 @@ class Monolithic(Rival):
             D = self.case.diffusivity[name]
             D = D(c[name]) if callable(D) else D
             terms += D * fd.inner(fd.grad(c[name]), fd.grad(self.v[i])) - made[name] * self.v[i]
-        form = (others + weight * terms) * dx
+        form = 0
+        if self.case.flows:
+            flow, normal = velocity(mesh := self.u.function_space().mesh()), fd.FacetNormal(mesh)
+            terms -= fd.inner(fd.outer(u, flow), fd.grad(self.v))
+            form = weight * fd.dot(flow, normal) * fd.inner(u, self.v) * fd.ds(OUTLET, **LUMPED)
+        form += (others + weight * terms) * dx
         for name, inflow, tag in self.case.fluxes:
             form -= weight * inflow * self.v[self.names.index(name)] * (fd.ds if tag == "on_boundary" else fd.ds(tag))
         return form
+
+    def backward_euler(self, past: Any, dt: Any) -> Any:
+        return self.spatial_terms(self.u, dt, fd.inner(self.u - past, self.v))
 
     def solve_for(self, form: Any, options: dict) -> None:
         equation = fd.NonlinearVariationalProblem(form, self.u, bcs=self.bcs)
@@ -89,6 +111,44 @@ class Monolithic(Rival):
 
     def values(self) -> np.ndarray:
         return self.u.dat.data_ro.T
+
+
+class Compartments(Monolithic):
+    """Each place is a ``Submesh`` with a vector of its species, and these form one mixed space."""
+
+    def __init__(self, case: Case, mesh: Any, steps: int) -> None:
+        self.case, self.count, self.bcs, self.mesh = case, steps, [], mesh
+        self.groups = {tag: [s for s in case.places if case.places[s] == tag] for tag in case.places.values()}
+        self.parts = {tag: fd.Submesh(mesh, mesh.topological_dimension - (tag == MEMBRANE), tag) for tag in self.groups}
+        spaces = [fd.VectorFunctionSpace(self.parts[tag], "CG", 1, dim=len(s)) for tag, s in self.groups.items()]
+        self.start, tree = fd.Function(fd.MixedFunctionSpace(spaces)), spatial.KDTree(nodes(mesh))
+        for function, (tag, names) in zip(self.start.subfunctions, self.groups.items(), strict=True):
+            function.interpolate(fd.as_vector([initial(case, self.parts[tag])[name] for name in names]))
+        self.u, self.v = self.start.copy(deepcopy=True), fd.TestFunction(self.start.function_space())
+        self.size, self.parents = tree.n, [tree.query(nodes(part))[1] for part in self.parts.values()]
+
+    def backward_euler(self, past: Any, dt: Any) -> Any:
+        names = [name for group in self.groups.values() for name in group]
+        c, old, v = ({name: f[i] for i, name in enumerate(names)} for f in (self.u, past, self.v))
+        sides = tuple(fd.Measure("ds", part) for tag, part in self.parts.items() if tag != MEMBRANE)
+        across = fd.Measure(
+            "dx",
+            self.parts[MEMBRANE],
+            intersect_measures=sides,
+            metadata={"quadrature_rule": "KMV", "quadrature_degree": 1},
+        )
+        form = -dt * sum(made * v[name] for name, made in production(self.case, c).items()) * across
+        for tag, group in self.groups.items():
+            spread = sum(self.case.diffusivity[s] * fd.inner(fd.grad(c[s]), fd.grad(v[s])) for s in group)
+            form += (sum((c[s] - old[s]) * v[s] for s in group) + dt * spread) * fd.dx(self.parts[tag], **LUMPED)
+        return form
+
+    def values(self) -> np.ndarray:
+        rows = {name: np.zeros(self.size) for name in self.case.places}
+        for data, parents, group in zip(self.u.dat.data_ro, self.parents, self.groups.values(), strict=True):
+            for name, column in zip(group, data.reshape(len(parents), -1).T, strict=True):
+                rows[name][parents] = column
+        return np.array(list(rows.values()))
 
 
 class CrankNicolson(Monolithic):
@@ -124,10 +184,10 @@ class BDF2(Monolithic):
         halved, self.renew = options.pop("halved", 6), options.pop("renew", math.inf)
         self.lengths = [dt / 2**k for k in (halved, *range(halved, 0, -1))] + [dt] * (steps - 1)
         self.past, self.weight = self.u.copy(deepcopy=True), fd.Constant(1.0)
-        self.solve_for(self.spatial_terms(self.u, self.weight, fd.inner(self.u - self.past, self.v)), options)
+        self.solve_for(self.backward_euler(self.past, self.weight), options)
 
     def steps(self) -> Iterator[None]:
-        old = older = self.u.dat.data_ro.copy()
+        old = older = _read(self.u)
         age = 0
         for dt, before in zip(self.lengths, [math.inf, *self.lengths], strict=False):
             ratio, age = dt / before, age + 1
@@ -136,11 +196,32 @@ class BDF2(Monolithic):
                 self.weight.assign(weight)
                 self.thaw()
                 age = 0
-            self.past.dat.data_wo[:] = old + ratio**2 / (1 + 2 * ratio) * (old - older)
-            self.u.dat.data_wo[:] = old + ratio * (old - older)
+            _write(self.past, old + ratio**2 / (1 + 2 * ratio) * (old - older))
+            _write(self.u, old + ratio * (old - older))
             self.solver.solve()
-            older, old = old, self.u.dat.data_ro.copy()
+            older, old = old, _read(self.u)
             yield
+
+
+class MixedBDF2(BDF2, Compartments):
+    """A mixed space has no matrix of blocks."""
+
+    def __init__(self, case: Case, mesh: Any, steps: int, options: dict) -> None:
+        super().__init__(case, mesh, steps, options | {"mat_type": "aij"})
+
+
+def bdf2(case: Case, mesh: Any, steps: int, options: dict) -> BDF2:
+    return (MixedBDF2 if case.places else BDF2)(case, mesh, steps, options)
+
+
+def _read(function: Any) -> np.ndarray:
+    with function.dat.vec_ro as vector:
+        return vector.array_r.copy()
+
+
+def _write(function: Any, values: np.ndarray) -> None:
+    with function.dat.vec_wo as vector:
+        vector.array_w[:] = values
 
 
 class TS(Monolithic):
@@ -214,11 +295,54 @@ class Irksome(Monolithic):
             stage.zero()
 
 
+class SciPy(Rival):
+    """Its BDF of variable order with the exact, sparse Jacobian, by finite volumes on a line with fluxes at 0."""
+
+    def __init__(self, case: Case, mesh: Any, effort: int, options: dict) -> None:
+        import sympy
+
+        x = nodes(mesh)[:, 0]
+        self.end, self.ranks, n, h = case.end, x.argsort().argsort(), len(x), case.spacing
+        start = case.initial(np.sort(x), np)
+        self.start = np.concatenate([np.broadcast_to(c, n) for c in start.values()])
+        self.tolerances = {"rtol": min(1 / effort, 0.5), "atol": options["floor"] / effort}
+        volumes, difference = np.r_[h / 2, [h] * (n - 2), h / 2], sparse.eye(n - 1, n, 1) - sparse.eye(n - 1, n)
+        laplacian = sparse.diags(-1 / (h * volumes)) @ difference.T @ difference
+        self.diffusion = sparse.block_diag([case.diffusivity[name] * laplacian for name in start], "csc")
+        self.inflow = np.zeros(len(self.start))
+        for name, inflow, _ in case.fluxes:
+            self.inflow[n * list(start).index(name)] += inflow / volumes[0]
+        c = {name: sympy.Symbol(name) for name in start}
+        made = sympy.Matrix(list(production(case, c).values()))
+        slopes = made.jacobian(list(c.values()))
+        self.made, self.slopes = (sympy.lambdify(list(c.values()), list(terms), cse=True) for terms in (made, slopes))
+        rows, columns, node = np.indices((len(c), len(c), n)).reshape(3, -1)
+        self.entries = n * rows + node, n * columns + node
+
+    def function(self, t: float, y: np.ndarray) -> np.ndarray:
+        return self.diffusion @ y + self.inflow + np.concatenate(self.made(*y.reshape(-1, len(self.ranks))))
+
+    def jacobian(self, t: float, y: np.ndarray) -> Any:
+        c = y.reshape(-1, len(self.ranks))
+        slopes = np.concatenate(np.broadcast_arrays(*self.slopes(*c), c[0])[:-1])
+        return self.diffusion + sparse.csc_matrix((slopes, self.entries))
+
+    def reset(self) -> None:
+        self.solver = integrate.BDF(self.function, 0, self.start, self.end, jac=self.jacobian, **self.tolerances)
+
+    def steps(self) -> Iterator[None]:
+        while self.solver.t < self.end:
+            yield self.solver.step()
+
+    def values(self) -> np.ndarray:
+        return self.solver.y.reshape(-1, len(self.ranks))[:, self.ranks]
+
+
 class OnGrid(Rival):
     """A finite-volume solver whose cell centres are the nodes of the periodic square."""
 
     def __init__(self, case: Case, mesh: Any, steps: int) -> None:
-        points = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1)).interpolate(mesh.coordinates).dat.data_ro
+        points = nodes(mesh)
         self.cells, self.count, self.dt = math.isqrt(len(points)), steps, case.end / steps
         self.h = 2 / self.cells
         self.nodes = tuple(np.rint((points + 1) / self.h).astype(int).T % self.cells)

@@ -21,6 +21,8 @@ PROBES = [
     "vectors",
     "rate_law",
     "set_up",
+    "warm_start",
+    "small_step",
     "large_network",
     "hard_steps",
     "long_run",
@@ -39,15 +41,14 @@ def work(part: str, options: argparse.Namespace) -> None:
     from race import Race
     from solvers import baseline
 
+    others = baseline(options.baseline) if options.baseline else {}
     if part in CASES:
-        known, others = (
-            json.loads(KNOWN.read_text()).get(part, {}),
-            baseline(options.baseline) if options.baseline else {},
-        )
+        known = json.loads(KNOWN.read_text()).get(part, {})
         race = Race(CASES[part], known, others, quick=options.quick)
         figures = race.results(options.repeats or (1 if options.quick else 5), options.only)
     else:
-        figures = getattr(probes, part)()
+        arguments = {"million": [options.nodes], "small_step": [bool(others)], "warm_start": [options.baseline]}
+        figures = getattr(probes, part)(*arguments.get(part, ()))
     if MPI.COMM_WORLD.rank == 0:
         print(json.dumps(figures))
 
@@ -70,13 +71,13 @@ def measure(part: str, quick: bool) -> Any:
         return spawn(part, quick)
     mesh_file(CASES["b"].shape, CASES["b"].spacing)
     one, two = (spawn(part, quick, "mpiexec", "-n", ranks) for ranks in "12")
-    return {"one rank over two": one["step, s"] / two["step, s"], **two}
+    return {f"{key}, one rank over two": one[key] / two[key] for key in one if key.endswith("step, s")} | two
 
 
 def remember(part: str, race: dict[str, Any]) -> None:
     known = json.loads(KNOWN.read_text())
     for name, solver in race["solvers"].items():
-        time = solver["time"] and round(solver["time"], 2)
+        time = solver["time"] and float(f"{solver['time']:.3g}")
         known.setdefault(part, {})[name] = {"tuning": solver["tuning"], "effort": solver["effort"], "time": time}
     cases = {
         part: ",\n".join(f'  "{name}": {json.dumps(entry)}' for name, entry in known[part].items()) for part in known
@@ -96,7 +97,7 @@ def table(race: dict[str, Any]) -> str:
         if not (run := solver["nearest"]):
             lines.append(f"| {name} | did not reach the target error |" + " |" * 7)
             continue
-        cells = [name, solver["tuning"], run["steps"], f"{solver['time']:.2f}", f"{rival / solver['time']:.2f}"]
+        cells = [name, solver["tuning"], run["steps"], f"{solver['time']:#.3g}", f"{rival / solver['time']:.2f}"]
         cells += [
             f"{run['setup']:.1f}",
             f"{solver['compilation']:.1f}",
@@ -117,7 +118,7 @@ def draw(races: list[dict[str, Any]]) -> Figure:
             times, errors = ([run[key] for run in solver["runs"]] for key in ("time", "error"))
             axes.loglog(times, errors, "o-", label=name, color=colours.setdefault(name, f"C{len(colours)}"))
         axes.axhline(race["target"], color="grey", linestyle=":")
-        axes.set(xlim=(0.1, 100), ylim=(race["target"] / 10, race["target"] * 10))
+        axes.set(ylim=(race["target"] / 10, race["target"] * 10))
         axes.legend(fontsize="small")
     return figure
 
@@ -131,7 +132,10 @@ def main() -> None:
     parser.add_argument(
         "--only", action="append", default=[], metavar="WORD", help="race the solvers with this in their names"
     )
-    parser.add_argument("--baseline", type=Path, metavar="PATH", help="another checkout to race, with its defaults")
+    parser.add_argument(
+        "--baseline", type=Path, metavar="PATH", help="another checkout for the races, small_step and warm_start"
+    )
+    parser.add_argument("--nodes", type=int, default=10**6, help="the size of the larger mesh in the part million")
     parser.add_argument("--remember", action="store_true", help=f"keep the best tunings and efforts in {KNOWN.name}")
     parser.add_argument("--worker", help=argparse.SUPPRESS)
     options = parser.parse_args()

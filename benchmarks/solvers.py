@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from problems import Case, problem
-from rivals import BDF2, TS, CrankNicolson, FiPy, Irksome, PyPDE
+from rivals import TS, CrankNicolson, FiPy, Irksome, PyPDE, SciPy, bdf2
 
 
 class Ours:
@@ -62,6 +62,12 @@ _BDF2 = {
     "one Newton step, ILU(2)": _NEWTON | _ILU | _ONCE | {"pc_factor_levels": 2, "halved": 4},
     "one Newton step, GAMG": _NEWTON | _GAMG | _ONCE | {"pc_gamg_reuse_interpolation": True, "halved": 4},
     "one lagged step, ILU": _FROZEN | _ILU | _ONCE | {"ksp_rtol": 1e-2, "halved": 2, "renew": 5},
+    "one lagged step, ILU, long start": _FROZEN | _ILU | _ONCE | {"ksp_rtol": 1e-2, "halved": 5, "renew": 5},
+    "one lagged step, ILU(2)": _FROZEN
+    | _ILU
+    | _ONCE
+    | {"ksp_rtol": 1e-2, "pc_factor_levels": 2, "halved": 3, "renew": 8},
+    "one lagged step, LU": _FROZEN | _LU | _ONCE | {"halved": 2, "renew": 8},
     "one frozen step, LU": _FROZEN | _LU | _ONCE | {"halved": 0},
     "lagged, ILU": _FROZEN | _ILU | {"snes_rtol": 1e-2, "halved": 4, "renew": 5},
     "Newton, ILU": _NEWTON | _ILU | {"snes_rtol": 1e-2},
@@ -76,6 +82,7 @@ _TS = {
     "BDF3, one Newton step, ILU": _BDF,
     "BDF4, one Newton step, ILU, loose": _BDF | {"ts_bdf_order": 4, "ksp_rtol": 1e-2},
 }
+_SCIPY = {f"BDF, atol = {floor:g} rtol": {"floor": floor} for floor in (1, 0.01, 10)}
 
 
 class Solver(NamedTuple):
@@ -104,8 +111,9 @@ OURS = {
     "fe_rdsplit, coupled": _ours(True, coupling="coupled"),
 }
 SOLVERS = OURS | {
-    "bdf2": Solver(BDF2, "firedrake", 2, _BDF2, lambda case: case.reference[1] // 4),
+    "bdf2": Solver(bdf2, "firedrake", 2, _BDF2, lambda case: case.reference[1] // 4),
     "petsc-ts": Solver(TS, "firedrake", 3, _TS, lambda case: round(1 / case.target), adaptive=True),
+    "scipy": Solver(SciPy, "scipy", 4, _SCIPY, lambda case: round(1 / case.target), adaptive=True),
     "crank-nicolson": Solver(CrankNicolson, "firedrake", 2, _IMPLICIT, lambda case: 16),
     "irksome": Solver(Irksome, "irksome", 3, _IMPLICIT, lambda case: 6),
     "py-pde": Solver(
@@ -115,7 +123,8 @@ SOLVERS = OURS | {
 }
 REFERENCES = {
     "split": partial(Ours, options={"coupling": "split"}),
-    "bdf2": partial(BDF2, options=_NEWTON | _ILU | {"snes_rtol": 1e-5, "ksp_rtol": 1e-3, "pc_factor_levels": 1}),
+    "coupled": partial(Ours, options={"coupling": "coupled"}, adaptive=True),
+    "bdf2": partial(bdf2, options=_NEWTON | _ILU | {"snes_rtol": 1e-5, "ksp_rtol": 1e-3, "pc_factor_levels": 1}),
 }
 
 
