@@ -57,7 +57,7 @@ class Resolution:
                         f"The mesh does not resolve the {value.label}: near x = ({where}) "
                         "it has a feature that is too narrow for the cells, so the amount in it comes out wrong. "
                         "Refine the mesh there or widen the feature. For a source at a point, use PointSource.",
-                        stacklevel=3,
+                        stacklevel=4,
                     )
                 return
 
