@@ -52,12 +52,12 @@ def cell(folder, text=MODEL, reset="S / 2"):
     for name, home, level in [("C", "cytosol", 1), ("S", "er", 5), ("R", "pm", 0)]:
         flags = dict.fromkeys(["Constant", "BoundaryCondition", "HasOnlySubstanceUnits"], False)
         make(model.createSpecies, Id=name, Compartment=home, InitialConcentration=level, **flags)
-    for name in ("gate", "sum"):
-        make(model.createParameter, Id=name, Value=0, Constant=False)
+    make(model.createParameter, Id="gate", Value=0, Constant=False)
+    make(model.createParameter, Id="drop", Constant=False)
     make(model.createRateRule, Variable="gate", Math=math("C - gate"))
-    make(model.createAssignmentRule, Variable="sum", Math=math("C + S"))
+    make(model.createAssignmentRule, Variable="drop", Math=math("S - C"))
     for name, left, right, law in [
-        ("leak", "S", "C", "7 * gate * (S - C)"),
+        ("leak", "S", "C", "7 * gate * drop"),
         ("binding", "C", "R", "pm * (30 * C - 2 * R)"),
         ("decay", "C", "", "0.3 * cytosol * C"),
     ]:
@@ -95,7 +95,6 @@ def test_fast_diffusion_gives_the_well_mixed_result(folder):
     model = cell(folder)
     assert final(model) == pytest.approx(np.array([well_mixed(10)] * 2), rel=1e-4)
     assert "reactions on 'wall': leak" in model.notes
-    assert not model.derived
     assert not model.stepper.concentrations["S"].dat.data_ro[~model.stepper.problem.place("S").present].any()
 
 

@@ -13,7 +13,6 @@ from ...discrete.place import Place
 from ...discrete.space import Space
 from ...network import Reaction, ReactionNetwork
 from ...support.checks import suggestion
-from ...support.expressions import symbols
 from ...support.parallel import on_root
 from ..files import read_bytes
 from ..sbml.places import Placed
@@ -159,10 +158,7 @@ class Chemistry:
         self.inside, self.on = self.inside | layout.inside, self.on | layout.on
         for doubt in layout.finish():
             self._warn(doubt)
-        self.notes, derived = layout.notes, self.imported.derived
-        for name in [name for name, value in derived.items() if not layout.meet(symbols(value))]:
-            del derived[name]
-            self.notes.append(f"the rule for {name} is not written, as its species never meet")
+        self.notes = layout.notes
 
     def _import(self, mesh: fd.MeshGeometry, layout: Placed | None) -> SBMLModel:
         if not self._reader:

@@ -111,10 +111,6 @@ class Placed(Mixed):
         except ValueError:
             return None
 
-    def meet(self, fields: Collection[str]) -> bool:
-        """Whether there is a place where all of the fields live."""
-        return self._meeting([self._owner[name] for name in fields]) is not None
-
     def _scale(self, place: Place) -> float:
         return place.size * place.scale / self._stands[place][1]
 
