@@ -34,11 +34,11 @@ def main(output, end=20):
         initial={"Ca2+": REST, "B": BUFFER - bound, "CaB": bound},
         bcs=[pore, pump],
     )
-    stepper = StrangStepper(problem, dt=0.0125)  # free calcium lasts 1 / (ON * BUFFER) = 0.025
+    stepper = StrangStepper(problem, tolerance=1e-3)
     before = stepper.totals()
     simulate(stepper, end, output, every=end / 40, probes={"depth 1": [-4, 0, 0]}, observers=[Progress(end)])
     if COMM_WORLD.rank == 0:
-        plot.plot_results(output)
+        plot.plot_results(output, t=min(OPEN_FOR, end))
 
     crossed, after = stepper.crossed(), stepper.totals()
     gained = sum(after[name] - before[name] for name in ("Ca2+", "CaB"))

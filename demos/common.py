@@ -1,5 +1,7 @@
 """What the demos share: where things are, and the paper's example."""
 
+import warnings
+from contextlib import contextmanager
 from itertools import count
 from pathlib import Path
 
@@ -27,6 +29,14 @@ def periodic_square(cells):
     mesh = PeriodicSquareMesh(cells, cells, 2, quadrilateral=True)
     mesh.coordinates.dat.data_with_halos[:] -= 1
     return mesh
+
+
+@contextmanager
+def long_steps():
+    """With nonlinear diffusion, the paper's first step errs by a few percent. Its steps are meant, so do not warn."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "At t = 0, one split step errs")
+        yield
 
 
 def paper_problem(mesh, alpha):

@@ -28,7 +28,7 @@ def main(output, refinements=6, end=4000):
         diffusivity={"U": 3e-4, "V": 1.5e-4, "Q": 0, "P": 0},
         initial={"U": 1 - seeds / 2, "V": seeds / 2, "Q": RESERVOIR, "P": 0},
     )
-    stepper = StrangStepper(problem, dt=2)
+    stepper = StrangStepper(problem, tolerance=1e-3)
     start = stepper.free_energy()
     simulate(stepper, end, output, every=end / 20, observers=[Progress(end)])
     if fields := plot.snapshot(stepper):

@@ -1,6 +1,6 @@
 """The two figures of Liu, Wang and Wang: fields and free energy, for linear and nonlinear diffusion."""
 
-from common import new_folder, paper_problem, periodic_square, say
+from common import long_steps, new_folder, paper_problem, periodic_square, say
 from matplotlib.figure import Figure
 
 from fe_rdsplit import StrangStepper, plot
@@ -8,6 +8,7 @@ from fe_rdsplit import StrangStepper, plot
 TIMES = (0.2, 0.5, 0.7)
 
 
+@long_steps()
 def solve(alpha, resolution):
     stepper = StrangStepper(paper_problem(periodic_square(2 * resolution), alpha), 1 / resolution, scheme="paper")
     energies, snapshots = {}, []

@@ -4,7 +4,7 @@ import math
 from itertools import pairwise
 
 import numpy as np
-from common import paper_problem, periodic_square, say
+from common import long_steps, paper_problem, periodic_square, say
 from firedrake import COMM_WORLD, UnitIntervalMesh
 from scipy.signal import resample
 
@@ -31,6 +31,7 @@ def reaction_errors(counts=tuple(TABLE_1)):
     return errors
 
 
+@long_steps()
 def on_grid(alpha, resolution):
     """U and V at t = 0.2 with h = dt = 1 / resolution, as an array over species, x and y."""
     stepper = StrangStepper(paper_problem(periodic_square(2 * resolution), alpha), 1 / resolution, scheme="paper")

@@ -24,7 +24,7 @@ def main(output, cells=200, size=50, end=30):
         diffusivity={"U": 1, "V": 0},
         initial={"U": conditional(y > size / 2, 1, 0), "V": conditional(x < size / 2, A / 2, 0)},
     )
-    stepper = StrangStepper(problem, dt=0.02, coupling="split")
+    stepper = StrangStepper(problem, tolerance=1e-2)
     probe, trace = PointEvaluator(mesh, [(0.9 * size, 0.1 * size)]), {}
 
     def record(stepper):
