@@ -1,19 +1,25 @@
 """Each demo at a small size. test_paper.py runs the tables, and test_diffusion.py Barenblatt's solution."""
 
 import calcium_buffer
+import calcium_store
 import channel
+import chemotaxis
 import firedrake as fd
 import gray_scott
 import numpy as np
 import oxygen
 import paper_figures
 import plate_with_holes
+import plume
 import pytest
 import spiral_wave
 from scipy.optimize import brentq
 from support import ROOT, finished, project_mesh, whole
+from test_docs import run_python
 
 from fe_rdsplit import read_model
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 
 @pytest.mark.parallel([1, 2])
@@ -47,6 +53,51 @@ def test_calcium_buffer(folder):
     assert area == pytest.approx(2 * np.pi * 5 * 0.4, rel=0.03)
     assert inflow == pytest.approx(10 * 0.5 * area, rel=1e-12)
     assert inflow + pumped == pytest.approx(gained, rel=1e-10)
+
+
+def test_calcium_store_and_its_tutorial(folder, monkeypatch):
+    """The wave reaches all channels, and each then releases for 1 / 50 s on average.
+
+    If store and cytosol were well mixed, and the pumps off, the store would keep the share ``kept``.
+    """
+    stepper, stored = calcium_store.main(folder, end=0.1)
+    problem = stepper.problem
+    area, volume = problem.place("Open").size, problem.place("Stored").size
+    assert (area, volume) == pytest.approx((4 * np.pi * 1.5**2, 4 / 3 * np.pi * 1.5**3), rel=0.02)
+    assert stepper.totals()["Spent"] == pytest.approx(10 * area, rel=0.04)
+    kept = np.exp(-1000 * 10 / 50 * area / volume / calcium_store.MOLECULES)
+    assert kept < stored[0.1] / 400 < kept + 0.15
+    start = dict(zip(problem.species, problem.places.totals(problem.initial), strict=True))
+    assert stepper.invariants()["Ca + CaB + Stored"] == pytest.approx(
+        start["Ca"] + start["CaB"] + start["Stored"], rel=1e-12
+    )
+
+    page = "docs/tutorial-membranes.md"
+    assert (ROOT / "meshes" / "store.geo").read_text() in (ROOT / page).read_text("utf-8")
+    (folder / "meshes").symlink_to(ROOT / "meshes")
+    monkeypatch.chdir(folder)
+    assert run_python(page)["stepper"].totals()["Stored"] / volume == pytest.approx(stored[0.01], rel=1e-9)
+
+
+def test_plume(folder):
+    """At rest, all that leaks must leave. The flow brings enough base to neutralise it."""
+    stepper, acid, salt = plume.main(folder, refinements=0, diffusivity=0.075)
+    assert acid + salt == pytest.approx(plume.LEAK, rel=2e-3)
+    assert 0 <= acid < 1e-3 * salt
+    assert stepper.extremes()["base"][0] < 0.1
+
+
+def test_chemotaxis_gathers_the_cells(folder):
+    """At rest, the cells have Boltzmann's distribution in the signal."""
+    stepper = chemotaxis.main(folder, cells=12, size=3, end=20)
+    assert stepper.extremes()["cells"][1] > 1.1
+    stepper.solve_steady()
+    cells, signal = whole(stepper)
+    assert cells.max() > 100 * cells.min() > 0
+    assert np.ptp(np.log(cells) - chemotaxis.ATTRACTION * signal) < 1e-6
+    assert stepper.totals()["cells"] == pytest.approx(
+        stepper.problem.space.mass @ stepper.problem.initial[0], rel=1e-13
+    )
 
 
 def test_oxygen_leaves_a_starved_core(folder):
