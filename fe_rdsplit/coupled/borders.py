@@ -54,11 +54,6 @@ class Borders:
             if len(here := nodes[layout.zone[nodes] == zone])
         ]
 
-    @property
-    def ties(self) -> dict[int, Array]:
-        """The weights that tie each of the ``held`` slots to its neighbours."""
-        return {row: self._level.stencils[row].to_neighbours[nodes] for row, nodes in self._held.items()}
-
     def impose(self, state: State, t: float) -> None:
         """Set the Dirichlet values of a state."""
         for walls in self._walls.values():
@@ -88,9 +83,7 @@ class Borders:
         for index, (_, transfer) in self._terms.items():
             if np.ndim(transfer):
                 row, _, places, _ = self.each[index]
-                values = np.zeros(self._level.layout.length[row])
-                values[places - self._level.layout.start[row]] = transfer
-                self._level.add_to_diagonal(row, values)
+                self._level.add_to_diagonal(row, places - self._level.layout.start[row], transfer)
         for block, entries, nodes in self._entries:
             block[entries, nodes] = 0
 
@@ -105,8 +98,9 @@ class Borders:
     def conductances(self) -> list[Array | None]:
         """Return by how much each of the `inflows` falls as the concentration rises, or None if it is prescribed."""
         level, result = self._level, list[Array | None]()
-        for index, (row, nodes, _, holds) in enumerate(self.each):
-            value = level.factors[row] * level.stencils[row].to_neighbours[nodes] if holds else self._terms[index][1]
+        for index, (row, _, places, holds) in enumerate(self.each):
+            slots = places - level.layout.start[row]
+            value = level.factors[row] * level.stencils[row].diagonal[slots] if holds else self._terms[index][1]
             result.append(abs(value) if np.ndim(value) else None)
         return result
 

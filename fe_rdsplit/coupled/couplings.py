@@ -4,23 +4,19 @@ from collections.abc import Mapping
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from ..errors import StepError
 from ..operators.halo import Halo
 from ..problem import Problem
-from ..support.native import Library
 from ..support.parallel import Array, global_max
 from ..terms.transport import Transport, Weights
+from .graphs import Edges, Kernels
 from .layout import Layout
-from .stencil import Edges, Stencil
-
-_SOURCES = ["coupled/stencil.c", "coupled/level.c", "coupled/aggregation.c"]
+from .stencil import Anchor, Stencil
 
 
 class Couplings:
-    """The stencils of a problem. Species share one if they have a uniform ``D``, one place and no ``fixed`` nodes.
+    """The stencils of a problem. Species share one if they have a uniform ``D`` and the same place.
 
     They start from the problem's initial values, so that a resumed run builds the same hierarchy on them.
 
@@ -28,6 +24,8 @@ class Couplings:
     ----------
     pieces, piece
         The number of connected pieces, and that of each own node. Nodes at which nothing moves count as one.
+    anchors
+        The ``fixed`` nodes, by the row of their species.
     nonlinear
         Whether any weight depends on the concentrations.
     """
@@ -36,45 +34,45 @@ class Couplings:
         self._problem, space = problem, problem.space
         self._transports = transports = [Transport(problem, row) for row in range(len(problem.species))]
         self.nonlinear = any(transport.nonlinear for transport in transports)
+        self._varying = not all(d.coefficient.fixed or not d.coefficient.uniform for d in problem.diffusivity.values())
         kinds = [(problem.places[row], t.immobile) if t.uniform else row for row, t in enumerate(transports)]
         first = [kinds.index(kind) for kind in kinds]
-        self._initial = {row: transports[row].connect() for row in dict.fromkeys(first)}
-        halo = Halo(space.comm, space.size, np.concatenate([transports[row].columns for row in self._initial]))
-        self.layout = layout = Layout(halo, *_zones(problem), Library(space.comm, "", _SOURCES, ["-Wno-psabi"]))
-
-        shared: dict[tuple[int, int], Stencil] = {}
-        keys = [(first[row], row if row in fixed else -1) for row in range(len(first))]
-        for row, key in enumerate(keys):
-            if key not in shared:
-                transport, place = transports[key[0]], problem.places[row]
-                edges = Edges(transport.rows, halo.local(transport.columns), *self._initial[key[0]])
-                free = halo.with_ghosts(place.present & ~fixed.get(row, np.False_))
-                shared[key] = Stencil(layout, row, edges, free, place.mass)
-        for row in self._initial:
-            del transports[row].columns
-        self.stencils = [shared[key] for key in keys]
+        initial = {row: transports[row].connect() for row in dict.fromkeys(first)}
+        halo = Halo(space.comm, space.size, np.concatenate([transports[row].columns for row in initial]))
+        self.layout = layout = Layout(halo, *_zones(problem), Kernels(space.comm))
+        shared = {}
+        for row, weights in initial.items():
+            edges = Edges(transports[row].rows, halo.local(vars(transports[row]).pop("columns")), *weights)
+            shared[row] = Stencil(layout, row, edges, problem.places[row].mass, exact=True)
+        self.stencils = [shared[row] for row in first]
+        self.anchors = {row: Anchor(self.stencils[row], halo.with_ghosts(nodes)) for row, nodes in fixed.items()}
         self._open = {s: _carries(s.edges) | transports[s.row].nonlinear for s in shared.values()}
-        self._links: list[NDArray] = []
+        self._roots = np.arange(halo.nodes + len(halo.ghosts), dtype=np.int32)
         self._connect()
 
     def finish(self) -> None:
         """Fill the stencils on all levels, and let go of what those that cannot change no longer need."""
         for stencil in list(self._open):
-            stencil.fill(Weights(*stencil.edges[2:]))
+            self._fill(stencil, Weights(*stencil.edges[2:]))
             if self._transports[stencil.row].uniform:
                 stencil.freeze()
-                vars(self._transports[stencil.row]).pop("rows", None)
-                del self._open[stencil]
-        del self._initial, self._links[: not self._open]
+                del self._open[stencil], self._transports[stencil.row].rows
+
+    def _fill(self, stencil: Stencil, weights: Weights) -> None:
+        stencil.fill(weights)
+        for anchor in self.anchors.values():
+            if anchor.stencil is stencil:
+                anchor.fill(weights)
 
     def update(self, t: float, c: Array, factors: Array) -> bool:
         """Set the stencils and their ``factors`` for a time and a state. Return whether a stencil has changed."""
-        factors[:] = [transport.factor(t) for transport in self._transports]
+        if self._varying or not factors.any():
+            factors[:] = [transport.factor(t) for transport in self._transports]
         changed = False
         for stencil, open_edges in self._open.items():
             if (weights := self._weights(stencil.row, t, c)) is not None:
                 changed = True
-                stencil.fill(weights)
+                self._fill(stencil, weights)
                 if not self._transports[stencil.row].nonlinear:
                     carries = _carries(Edges(*stencil.edges[:2], *weights))
                     if global_max(self.layout.comm, (carries & ~open_edges).any()):
@@ -106,18 +104,18 @@ class Couplings:
     def _connect(self) -> None:
         """Find the pieces that the open edges, and all that have ever been open, make of the mesh."""
         halo, comm = self.layout.halo, self.layout.comm
-        n, local = halo.nodes, halo.nodes + len(halo.ghosts)
+        n, roots, kernels = halo.nodes, self._roots, self.layout.kernels
         for stencil, open_edges in self._open.items():
-            ends = stencil.edges.rows[open_edges], stencil.edges.columns[open_edges]
-            self._links = [_join(local, *np.hstack([ends, *self._links]))]
-        nodes, roots = self._links[0]
-        alone = np.bincount(roots, minlength=local)[roots] == 1
+            kernels.join(roots, stencil.edges.rows, stencil.edges.columns, open_edges)
+        alone = np.bincount(roots, minlength=len(roots))[roots] == 1
         names = np.where(alone, -1, roots.astype(np.int64) * comm.size + comm.rank)
-        links = np.array([names, halo.with_ghosts(names[:n])])[:, (nodes >= n) & ~alone]
+        links = np.array([names[n:], halo.with_ghosts(names[:n])[n:]])[:, ~alone[n:]]
         own = np.unique(names[:n])
         links = np.hstack(comm.allgather(np.hstack([np.unique(links, axis=1), [own, own]])))
         known, joins = np.unique(links, return_inverse=True)
-        distinct, piece = np.unique(_join(len(known), *joins.reshape(2, -1))[1], return_inverse=True)
+        lowest = np.arange(len(known), dtype=np.int32)
+        kernels.join(lowest, *joins.reshape(2, -1).astype(np.int32, order="C"), np.ones(links.shape[1], bool))
+        distinct, piece = np.unique(lowest, return_inverse=True)
         self.pieces, self.piece = len(distinct), piece[np.searchsorted(known, names[:n])].astype(np.int32)
 
 
@@ -136,10 +134,3 @@ def _zones(problem: Problem) -> tuple[NDArray[np.bool_], NDArray]:
 
 def _carries(edges: Edges) -> NDArray[np.bool_]:
     return (edges.inward != 0) | (edges.outward is not None and edges.outward != 0)
-
-
-def _join(count: int, first: NDArray, second: NDArray) -> NDArray[np.int32]:
-    """Return edges from each node to the lowest one that the given edges connect it to."""
-    graph = coo_array((np.ones(len(first), bool), (first, second)), shape=(count, count))
-    labels = connected_components(graph, directed=False)[1]
-    return np.array([np.arange(count), np.unique(labels, return_index=True)[1][labels]], np.int32)

@@ -3,6 +3,7 @@
 import numpy as np
 import petsctools
 from firedrake.petsc import PETSc
+from numpy.typing import NDArray
 
 from .level import Level
 
@@ -22,18 +23,19 @@ class Direct:
         number = own.astype(float)
         layout.exchange(number)
         rows, columns = [own], [own]
-        self._diagonals = []
+        self._diagonals, self._couplings = [], list[NDArray]()
         for starts, pattern, block in zip(layout.segment, level.patterns, level.blocks, strict=True):
             ends = starts[np.array(list(pattern.index), int).reshape(-1, 2).T][:, :, None] + np.arange(block.shape[1])
-            rows.append(own[ends[0].ravel()])
-            columns.append(own[ends[1].ravel()])
+            self._couplings.append(np.array([e for (i, j), e in pattern.index.items() if i != j], int))
+            rows.append(own[ends[0, self._couplings[-1]].ravel()])
+            columns.append(own[ends[1, self._couplings[-1]].ravel()])
             self._diagonals += [(block[e], ends[0, e]) for (i, j), e in pattern.index.items() if i == j]
         self._edges = []
-        for start, stencil in zip(layout.start, level.stencils, strict=True):
+        for row, (start, stencil) in enumerate(zip(layout.start, level.stencils, strict=True)):
             here, there, weights = stencil.ends()
             rows.append(own[start + here])
             columns.append(number[start + there])
-            self._edges.append(weights)
+            self._edges.append((weights, ~np.isin(here, level.held.get(row, []))))
 
         self._matrix = PETSc.Mat().createAIJ([(layout.size, None)] * 2, comm=layout.comm)
         self._matrix.setPreallocationCOO(*(np.concatenate(ends).astype(PETSc.IntType) for ends in (rows, columns)))
@@ -54,11 +56,14 @@ class Direct:
         level, layout = self._level, self._level.layout
         diagonal, edges = np.ones(layout.size), []
         for values, slots in self._diagonals:
-            diagonal[slots] = values == 0  # where there is no unknown
-        for row, (stencil, weights) in enumerate(zip(level.stencils, self._edges, strict=True)):
+            diagonal[slots] = values
+        for row, (stencil, (weights, free)) in enumerate(zip(level.stencils, self._edges, strict=True)):
             layout.part(diagonal, row)[:] += level.factors[row] * stencil.diagonal
-            edges.append(-level.factors[row] * weights())
-        self._matrix.setValuesCOO(np.concatenate([diagonal, *(block.ravel() for block in level.blocks), *edges]))
+            edges.append(-level.factors[row] * weights() * free)
+            layout.part(diagonal, row)[level.held.get(row, [])] = 0
+        diagonal[diagonal == 0] = 1  # where there is no unknown
+        blocks = (block[entries].ravel() for block, entries in zip(level.blocks, self._couplings, strict=True))
+        self._matrix.setValuesCOO(np.concatenate([diagonal, *blocks, *edges]))
         if self._ready:
             self._pc.setUp()
         else:

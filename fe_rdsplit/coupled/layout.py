@@ -8,8 +8,9 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from ..operators.halo import Halo, forest
-from ..support.native import Library, aligned_zeros
+from ..support.native import aligned_zeros
 from ..support.parallel import Array
+from .graphs import Kernels
 
 SLICE = 8  # as in stencil.c
 
@@ -40,7 +41,7 @@ class Layout:
         The position of each own node in its zone; the size of each zone, and that with its padding.
     """
 
-    def __init__(self, halo: Halo, members: NDArray[np.bool_], zone: NDArray, kernels: Library) -> None:
+    def __init__(self, halo: Halo, members: NDArray[np.bool_], zone: NDArray, kernels: Kernels) -> None:
         self.halo, self.comm, self.members, self.nodes, self.kernels = halo, halo.comm, members, len(zone), kernels
         self.zone = halo.with_ghosts(zone).astype(np.int16)
         self.counts = np.bincount(zone, minlength=len(members))

@@ -7,12 +7,14 @@
 
 typedef struct {
     int64_t offset, coarse_offset, length; /* of its part of a vector, here and on the next level */
+    const int32_t *parent;                 /* for each slot, that of its aggregate, or -1 */
     Stencil stencil;
 } Species;
 
-/* A species in a zone: its number, its first slot there, and its place in the order of elimination. */
+/* A species in a zone: its number, its first slot there, its place in the order of elimination, and
+ * its diagonal entry. */
 typedef struct {
-    int64_t species, slot, place;
+    int64_t species, slot, place, diagonal;
 } Member;
 
 typedef struct {
@@ -36,12 +38,13 @@ typedef struct {
 #define MEMBERS(z, m) for (const Member *m = z->members; m < z->members + z->count; m++)
 #define ALONG(j) for (int j = 0; j < n; j += SLICE)
 #define IN(vector, m) ((vector) + level->species[(m)->species].offset + (m)->slot + first) /* the tile's part */
+#define DIAGONAL(z, m) (z->block + (m)->diagonal * z->nodes + first)
 #define SCRATCH(r, z) double r[z->count][TILE] __attribute__((aligned(64)))
 #define OF(level, p, numbers) (numbers)[p - (level)->species]
 
 /* Set r to a tile of each species' product (see `multiply`), times its factor. */
 static inline __attribute__((always_inline)) void products(const Level *level, const Zone *z, int64_t first, int64_t n,
-                                                           const int differences, const double *x, double (*r)[TILE])
+                                                           const int exact, const double *x, double (*r)[TILE])
 {
     for (const Member *m = z->members, *end = m + z->count; m < end;) {
         const Stencil *stencil = &level->species[m->species].stencil;
@@ -53,7 +56,7 @@ static inline __attribute__((always_inline)) void products(const Level *level, c
         }
         EACH(known, 5) if (known && known == count) ALONG(j) {
             slice sum[4];
-            multiply(stencil, m->slot + first + j, known, differences, parts, sum);
+            multiply(stencil, m->slot + first + j, known, exact, parts, sum);
             EACH(s, known) AT(r[m[s].place] + j) = level->factor[m[s].species] * sum[s];
         }
         m += count;
@@ -78,7 +81,23 @@ static inline void eliminate(const Zone *z, int64_t first, int64_t n, int64_t co
 /* Turn the blocks into the factors of B. */
 void factorise(const Level *level)
 {
-    TILES(level, z, first, n) eliminate(z, first, n, z->factor_count, z->factor, 0);
+    TILES(level, z, first, n) {
+        MEMBERS(z, m) {
+            const Stencil *stencil = &level->species[m->species].stencil;
+            const double *own = stencil->diagonal + m->slot + first, *more = stencil->surplus + m->slot + first;
+            ALONG(j) {
+                volatile slice term = level->factor[m->species] * (AT(own + j) + AT(more + j)); /* not fused */
+                AT(DIAGONAL(z, m) + j) += term;
+            }
+        }
+        eliminate(z, first, n, z->factor_count, z->factor, 0);
+    }
+}
+
+/* Add a multiple of x to the diagonal of the blocks. */
+void add_diagonal(const Level *level, const double *x, double factor)
+{
+    TILES(level, z, first, n) MEMBERS(z, m) ALONG(j) AT(DIAGONAL(z, m) + j) += factor * AT(IN(x, m) + j);
 }
 
 /* u = B^-1 u */
@@ -126,7 +145,7 @@ void descend(const Level *level, const double *x, double *coarse)
         SCRATCH(r, z);
         products(level, z, first, n, 0, x, r);
         MEMBERS(z, m) if (level->factor[m->species]) {
-            const int32_t *parent = level->species[m->species].stencil.parent + m->slot + first;
+            const int32_t *parent = level->species[m->species].parent + m->slot + first;
             double *sums = coarse + level->species[m->species].coarse_offset;
             /* Neighbours often have the same parent, and a stride keeps them from waiting for each other. */
             ROWS(lane) ALONG(j) if (parent[j + lane] >= 0) sums[parent[j + lane]] += r[m->place][j + lane];
@@ -139,7 +158,7 @@ void ascend(const Level *level, const double *x, const double *coarse, double *r
 {
     for (const Species *p = level->species; p < level->species + level->count; p++)
         for (int64_t i = 0; i < p->length && OF(level, p, level->factor); i++) {
-            const int32_t parent = p->stencil.parent[i];
+            const int32_t parent = p->parent[i];
             out[p->offset + i] = x[p->offset + i] + (parent < 0 ? 0 : coarse[p->coarse_offset + parent]);
         }
 }

@@ -7,13 +7,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..operators.elimination import Entry, elimination, markowitz
-from ..support.native import INTEGER, POINTER, addresses, aligned_zeros
+from ..support.native import DOUBLE, POINTER, addresses, aligned_zeros
 from ..support.parallel import Array, global_max
 from .layout import Layout
 from .stencil import Stencil
 
 _KERNELS = {  # with their arguments after the level
     "factorise": [],
+    "add_diagonal": [POINTER, DOUBLE],
     "relax": [POINTER],
     "sweep": [POINTER] * 4,
     "diffuse": [POINTER] * 2,
@@ -59,6 +60,8 @@ class Level:
         For each zone, a row of nodal values for each entry. They lack diffusion until `factorise` overwrites them.
     diagonals
         For each species, its diagonal entries in each of its zones, with the slot at which they start.
+    held
+        The slots of Dirichlet values, by the row of their species.
     u, x
         Work vectors. ``u`` holds the right-hand side of a cycle, and then its result.
     """
@@ -70,13 +73,22 @@ class Level:
         self.blocks = [aligned_zeros(len(p.index), nodes) for p, nodes in zip(patterns, layout.padded, strict=True)]
         self.u, self.x, self._ones = layout.zeros(), layout.zeros(), np.ones(len(stencils))
         self.coarse: Level | None = None
+        self.held: dict[int, NDArray] = {}
+        self._own_parents: dict[int, NDArray] = {}
 
         # The structs of level.c
         parts = zip(layout.start, layout.length, stencils, strict=True)
-        self._species = np.array([[start, 0, length, *stencil.struct] for start, length, stencil in parts], np.int64)
+        self._species = np.array(
+            [[start, 0, length, stencil.parent.ctypes.data, *stencil.struct] for start, length, stencil in parts],
+            np.int64,
+        )
         within = layout.within
         self._members = [
-            np.array(sorted(([r, starts[r], i] for i, r in enumerate(p.rows)), key=lambda m: stencils[m[0]].row))
+            np.array(
+                sorted(
+                    ([r, starts[r], i, p.index[r, r]] for i, r in enumerate(p.rows)), key=lambda m: stencils[m[0]].row
+                )
+            )
             for starts, p in zip(within, patterns, strict=True)
         ]
         self._zones = np.array(
@@ -106,8 +118,12 @@ class Level:
         self.coarse, self._species[:, 1], own = coarse, coarse.layout.start, parent[: self.layout.nodes]
         position = np.append(coarse.layout.rank_in_zone, np.int32(-1))[own]
         self._parents = [position[self.layout.zone[: len(own)] == z] for z in range(len(self.blocks))]
-        arguments = INTEGER, INTEGER, POINTER, POINTER, INTEGER, POINTER, INTEGER
-        self._sum = self.layout.kernels.function("sum_rows", *arguments)
+
+    def hold(self, row: int, slots: NDArray) -> None:
+        """Take the Dirichlet values of a species out of the unknowns, once the next level is linked."""
+        self.held[row], self._own_parents[row] = slots, self.stencils[row].parent.copy()
+        self._own_parents[row][slots] = -1
+        self._species[row, 3] = self._own_parents[row].ctypes.data
 
     def diffuse(self, c: Array, out: Array) -> None:
         """Subtract ``K c`` from ``out``."""
@@ -125,27 +141,28 @@ class Level:
             self._run["largest"](*addresses(*(vector if isinstance(vector, tuple) else (vector, None)), out))
         return global_max(self.layout.comm, result)
 
-    def add_to_diagonal(self, row: int, values: Array) -> None:
-        """Add values by slot to one species' diagonal entries."""
+    def add_to_diagonal(self, row: int, slots: NDArray, values: Array) -> None:
+        """Add values at some slots to one species' diagonal entries."""
         for entries, start in self.diagonals[row]:
-            entries += values[start : start + len(entries)]
+            here = (slots >= start) & (slots < start + len(entries))
+            entries[slots[here] - start] += values[here]
 
     def add_to_diagonals(self, vector: Array, factor: float) -> None:
         """Add a multiple of a vector to all diagonal entries."""
-        for row, part in enumerate(self.layout.parts(vector)):
-            self.add_to_diagonal(row, factor * part)
+        self._run["add_diagonal"](vector.ctypes.data, factor)
 
     def restrict(self, coarse: "Level") -> None:
         """Give each aggregate the sum of its nodes' blocks."""
         for parent, block, sums in zip(self._parents, self.blocks, coarse.blocks, strict=True):
             sums.fill(0)
             fine = *addresses(parent, block), block.shape[1]
-            self._sum(len(block), len(parent), *fine, sums.ctypes.data, sums.shape[1])
+            self.layout.kernels.sum_rows(len(block), len(parent), *fine, sums.ctypes.data, sums.shape[1])
 
     def factorise(self) -> None:
         """Turn the blocks into the factors of ``B``."""
-        for row in np.flatnonzero(self.factors).tolist():
-            self.add_to_diagonal(row, self.factors[row] * self.stencils[row].damped)
+        for row, slots in self.held.items():  # so that their pivots come to zero
+            stencil = self.stencils[row]
+            self.add_to_diagonal(row, slots, -self.factors[row] * (stencil.diagonal[slots] + stencil.surplus[slots]))
         self._run["factorise"]()
 
     def relax(self) -> None:

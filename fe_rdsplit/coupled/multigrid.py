@@ -4,7 +4,7 @@ A new step or a new Jacobian changes the blocks alone, and those are summed over
 is built once, and bringing it up to date costs less than a cycle.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from .aggregation import aggregate
 from .direct import Direct
 from .layout import Layout
 from .level import Level, Pattern
-from .stencil import Stencil
+from .stencil import Anchor, Stencil
 
 DIRECT = 1000  # unknowns up to which a problem is factorised whole
 _COARSEST = 300  # unknowns
@@ -27,6 +27,8 @@ class Multigrid:
     ----------
     stencils
         The finest one of each species. Species may share one.
+    anchors
+        The Dirichlet values, by the row of their species.
     dimension
         Of the mesh.
     direct
@@ -39,13 +41,19 @@ class Multigrid:
     """
 
     def __init__(
-        self, layout: Layout, patterns: Sequence[Pattern], stencils: Sequence[Stencil], dimension: int, direct: bool
+        self,
+        layout: Layout,
+        patterns: Sequence[Pattern],
+        stencils: Sequence[Stencil],
+        anchors: Mapping[int, Anchor],
+        dimension: int,
+        direct: bool,
     ) -> None:
         self.fine = level = Level(layout, patterns, stencils, np.zeros(len(stencils)))
         self._levels, unknowns = [level], _unknowns(layout)
         while unknowns > (_COARSEST if len(self._levels) > 1 else DIRECT) and dimension > 1 and not direct:
             distinct = list(dict.fromkeys(level.stencils))
-            layout, parent, members = aggregate(layout, [s.strengths() for s in distinct], 2)
+            layout, parent, members = aggregate(layout, [stencil.edges for stencil in distinct])
             if _unknowns(layout) > 0.8 * unknowns:
                 break
             coarser = {stencil: stencil.coarsen(layout, parent, members) for stencil in distinct}
@@ -53,12 +61,14 @@ class Multigrid:
             level.link(coarse, parent)
             level, unknowns = coarse, _unknowns(layout)
             self._levels.append(level)
-        self._direct = Direct(level)
+        for row, anchor in anchors.items():
+            self.fine.hold(row, anchor.slots)
+        self._anchors, self._direct = anchors, Direct(level)
         self._last, self.exact = level, len(self._levels) == 1
 
     def prepare(self, step: float) -> None:
         """Take new blocks, which hold the mass divided by ``step``."""
-        for level in self._levels:
+        for depth, level in enumerate(self._levels):
             self._last = level
             if level.coarse is None:
                 self._direct.factorise()
@@ -66,6 +76,9 @@ class Multigrid:
             mild = step * max(f * s.stiffness for f, s in zip(level.factors, level.stencils, strict=True)) < _MILD
             if not mild:
                 level.restrict(level.coarse)
+                for row, anchor in self._anchors.items():
+                    slots, pull = anchor.pulls[depth]
+                    level.coarse.add_to_diagonal(row, slots, level.factors[row] * pull)
             level.factorise()
             if mild:
                 return

@@ -15,7 +15,7 @@ from ..support.parallel import Array, global_max
 from .system import System
 
 _STALE = 0.02  # the relative correction after which the matrix is made again
-_FILTERED = 0.02  # the relative error of the error estimate
+_FILTERED = 0.03  # the relative error of the error estimate
 _REASON = PETSc.SNES.ConvergedReason
 _NAMES = {value: name for name, value in vars(_REASON).items() if name.startswith("DIV")}
 _DEFAULTS = {
@@ -38,6 +38,7 @@ class Stage:
 
     def __init__(self, system: System, parameters: Mapping[str, Any], prefix: str, statistics: Statistics) -> None:
         self._system, self._statistics, layout = system, statistics, system.layout
+        self._bend = 0.0 if system.linear else 0.01  # what Newton's method leaves of a correction of relative size one
         self._ramps = bool(system.problem.laws)
         self._multigrid, self._fine = system.multigrid, system.multigrid.fine
         matrix = PETSc.Mat().createPython([(layout.size, None)] * 2, self, comm=layout.comm)
@@ -158,7 +159,7 @@ class Stage:
         if not self._measured:
             self._fine.rescale(x.array_r, self._scale, system.c, self._guess)
             try:
-                anew = system.update() or self._ramps or len(self._excesses) > 1 or self._relative > _STALE
+                anew = system.update() or self._stale()
                 system.evaluate(jacobian=anew)
             except StepError as error:  # it must not pass through PETSc
                 self._error = error
@@ -168,6 +169,9 @@ class Stage:
             self._measure()
         self._measured = False
         self._fine.rescale(self._fine.u, 1 / self._scale, f.array_w)
+
+    def _stale(self) -> bool:
+        return self._ramps or (bool(self._bend) and (len(self._excesses) > 1 or self._relative > _STALE))
 
     def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Multiply by the Jacobian, for PETSc."""
@@ -200,7 +204,7 @@ class Stage:
         # The matrix leaves out how K changes with c, as that takes an assembly for each product.
         self._exactly |= self._system.couplings.nonlinear and bool(earlier) and excess > 0.3 * earlier[-1]
         # Solving far beyond the square of a large correction would be wasted.
-        self._aim(min(max(0.4 / excess, 0.01 * min(self._relative, 1), 1e-6), 0.2))
+        self._aim(min(max(0.4 / excess, self._bend * min(self._relative, 1), 1e-6), 0.2))
         return _REASON.ITERATING
 
     def _aim(self, reduction: float) -> None:

@@ -44,7 +44,12 @@ class System:
             for zone, members in enumerate(layout.members)
         ]
         self.multigrid = Multigrid(
-            layout, patterns, self.couplings.stencils, problem.mesh.topological_dimension, direct
+            layout,
+            patterns,
+            self.couplings.stencils,
+            self.couplings.anchors,
+            problem.mesh.topological_dimension,
+            direct,
         )
         self.couplings.finish()
         self._fine = fine = self.multigrid.fine
@@ -72,6 +77,13 @@ class System:
             lambda row: self._supplies[row][within[row] :] if row in self._supplies else None,
         )
 
+    @property
+    def linear(self) -> bool:
+        """Whether the equation is linear in the concentrations."""
+        problem = self.problem
+        sides = [side for c in problem.network.channels for side in (c.reactants, c.products)[: 1 + bool(c.backward)]]
+        return not (problem.laws or self.couplings.nonlinear or any(sum(side.values()) > 1 for side in sides))
+
     def _reactions(self) -> list[tuple[int, Production]]:
         """Return a kernel for each place of reactions in each of its zones."""
         problem, layout, result = self.problem, self.layout, []
@@ -95,7 +107,6 @@ class System:
         for row, supply in self._supplies.items():
             spreading = fine.factors[row] * fine.stencils[row].diagonal
             supply[:] = (spreading + self.layout.part(self.mass, row) / self.step) * (spreading > 0)
-            supply[self.borders.held.get(row, [])] = fine.factors[row] * self.borders.ties.get(row, 0)
         return changed
 
     @PETSc.Log.EventDecorator("RDSplitResidual")

@@ -46,7 +46,8 @@ class Transport:
         self._diffusivity, self._concentrations = problem.diffusivity[self._name]
         self._velocity = problem.velocity.get(self._name)
         drift = problem.potential.get(self._name)
-        self._potential, self._charges = (drift.coefficient, drift.concentrations) if drift else (None, None)
+        self._potential = drift.coefficient if drift else None
+        self._charges = drift.concentrations if drift else None
         point = self._place.surface and problem.mesh.topological_dimension == 1
         self.immobile = point or (self._diffusivity.always_zero and not self._velocity)
         self.uniform = self.immobile or (self._diffusivity.uniform and not self._velocity and not self._potential)
@@ -63,7 +64,9 @@ class Transport:
         self._diffusivity.at(problem.start)
         unit = Coefficient("unit diffusivity", 1.0, space, problem.time, place=place)
         stiffness = Stiffness(unit if self.uniform else self._diffusivity, self._concentrations)
-        indptr, columns, data = stiffness.assemble(problem.initial.__getitem__).getValuesCSR()
+        indptr, columns, data = (matrix := stiffness.assemble(problem.initial.__getitem__)).getValuesCSR()
+        if self.uniform:
+            matrix.destroy()
         self._halo = halo = Halo(space.comm, space.size, columns)
         rows = np.repeat(np.arange(space.size, dtype=np.int32), np.diff(indptr))
         entries: NDArray[np.bool_] = (columns != rows + halo.first) & ((data != 0) | (not self.uniform))

@@ -67,6 +67,7 @@ class Walls:
                     add = self._add_dirichlet if isinstance(bc, Dirichlet) else self._add_inflow
                     add(index, problem.boundary_tags[bc], bc.on, values)
                 self._robin += [index] * (len(values) == 2)
+        self._holdings = {index: self.nodes(index)[0] for index in self._held}
         self.fixed = self.holder >= 0 if self._held else None
         self.prepare(float(problem.time), 0)
 
@@ -151,9 +152,11 @@ class Walls:
     def impose(self, state: State, t: float) -> None:
         """Set the Dirichlet values, and book the mass that this takes."""
         if self.fixed is not None:
-            c, values = state.values[self._row], self.values(t)
-            state.crossed += global_sum(self._space.comm, self._by_holder(state, self._place.mass * (values - c)))
-            c[self.fixed] = values[self.fixed]
+            c, gained = state.values[self._row], np.zeros_like(state.crossed)
+            for index, nodes in self._holdings.items():
+                values = self._held[index](t)[nodes]
+                gained[index], c[nodes] = self._place.mass[nodes] @ (values - c[nodes]), values
+            state.crossed += global_sum(self._space.comm, gained)
 
     def change(self, c: Array, t: float, dt: float) -> Array:
         """Return how much the fixed nodes change during the diffusion step that starts from ``c``.

@@ -1,0 +1,61 @@
+/* Work on lists of edges, for building the hierarchy. */
+
+/* Join each node with the free neighbour that it is tied to most strongly, unless that tie is weak beside its
+ * others. Number the resulting groups in `group`. */
+void pair(int64_t nodes, const int32_t *indptr, const int32_t *indices, const double *weight, const double *degree,
+          int32_t *group)
+{
+    int32_t count = 0;
+    for (int64_t i = 0; i < nodes; i++) group[i] = -1;
+    for (int64_t i = 0; i < nodes; i++) {
+        if (group[i] >= 0) continue;
+        int32_t best = -1;
+        double strongest = 0, free = 0;
+        for (int32_t k = indptr[i]; k < indptr[i + 1]; k++) {
+            const double strength = weight[k] * (1 / degree[i] + 1 / degree[indices[k]]);
+            if (strength > strongest) strongest = strength;
+            /* The margin keeps rounding from deciding between equals. */
+            if (group[indices[k]] < 0 && strength > 1.001 * free) free = strength, best = indices[k];
+        }
+        if (free > 0.247 * strongest) group[best] = count;
+        group[i] = count++;
+    }
+}
+
+/* Find the edges between aggregates, in order. `children` lists the nodes by their `parent`, from `first_child` of each.
+ * Set the coarse `edge` of each fine one, or -1. `marks` has room for every aggregate, and holds -1. */
+void contract(int64_t count, const int32_t *first_child, const int32_t *children, const int32_t *indptr,
+              const int32_t *indices, const int32_t *parent, int32_t *marks, int32_t *coarse_indptr,
+              int32_t *coarse_indices, int32_t *edge)
+{
+#define FAR_ENDS(k, J)                                                                                        \
+    for (int32_t child = first_child[I]; child < first_child[I + 1]; child++)                                 \
+        for (int32_t k = indptr[children[child]], J; k < indptr[children[child] + 1] && (J = parent[indices[k]], 1); k++)
+    int32_t end = coarse_indptr[0] = 0;
+    for (int32_t I = 0; I < count; coarse_indptr[++I] = end) {
+        const int32_t start = end;
+        FAR_ENDS(k, J) if (J >= 0 && J != I && marks[J] < start) {
+            int32_t at = marks[J] = end++;
+            for (; at > start && coarse_indices[at - 1] > J; at--) coarse_indices[at] = coarse_indices[at - 1];
+            coarse_indices[at] = J;
+        }
+        for (int32_t at = start; at < end; at++) marks[coarse_indices[at]] = at;
+        FAR_ENDS(k, J) edge[k] = J >= 0 && J != I ? marks[J] : -1;
+    }
+}
+
+static int32_t root_of(int32_t *roots, int32_t i)
+{
+    while (roots[i] != i) i = roots[i] = roots[roots[i]];
+    return i;
+}
+
+/* Join the ends of each edge that is `open`, so that each node has the lowest one of its piece as its root. */
+void join(int64_t nodes, int32_t *roots, int64_t edges, const int32_t *first, const int32_t *second, const uint8_t *open)
+{
+    for (int64_t k = 0; k < edges; k++) {
+        const int32_t a = root_of(roots, first[k]), b = root_of(roots, second[k]);
+        if (open[k]) roots[a < b ? b : a] = a < b ? a : b;
+    }
+    for (int32_t i = 0; i < nodes; i++) roots[i] = root_of(roots, i);
+}
