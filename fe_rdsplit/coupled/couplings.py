@@ -26,6 +26,8 @@ class Couplings:
         The number of connected pieces, and that of each own node. Nodes at which nothing moves count as one.
     anchors
         The ``fixed`` nodes, by the row of their species.
+    mobile
+        Whether each species may move.
     nonlinear
         Whether any weight depends on the concentrations.
     """
@@ -34,6 +36,7 @@ class Couplings:
         self._problem, space = problem, problem.space
         self._transports = transports = [Transport(problem, row) for row in range(len(problem.species))]
         self.nonlinear = any(transport.nonlinear for transport in transports)
+        self.mobile = np.array([not transport.immobile for transport in transports])
         self._varying = not all(d.coefficient.fixed or not d.coefficient.uniform for d in problem.diffusivity.values())
         kinds = [(problem.places[row], t.immobile) if t.uniform else row for row, t in enumerate(transports)]
         first = [kinds.index(kind) for kind in kinds]

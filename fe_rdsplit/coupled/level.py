@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..operators.elimination import Entry, elimination, markowitz
-from ..support.native import DOUBLE, POINTER, addresses, aligned_zeros
+from ..support.native import DOUBLE, INTEGER, POINTER, addresses, aligned_zeros
 from ..support.parallel import Array, global_max
 from .layout import Layout
 from .stencil import Stencil
@@ -15,12 +15,16 @@ from .stencil import Stencil
 _KERNELS = {  # with their arguments after the level
     "factorise": [],
     "add_diagonal": [POINTER, DOUBLE],
-    "relax": [POINTER],
-    "sweep": [POINTER] * 4,
+    "relax": [INTEGER, POINTER],
+    "relax_product": [POINTER] * 2,
+    "sweep": [INTEGER, *[POINTER] * 4],
+    "complete": [POINTER] * 2,
+    "residual": [*[POINTER] * 3, DOUBLE, POINTER, POINTER],
     "diffuse": [POINTER] * 2,
     "descend": [POINTER] * 2,
     "ascend": [POINTER] * 3,
-    "rescale": [POINTER] * 4,
+    "pack": [POINTER] * 3,
+    "unpack": [POINTER] * 3,
     "largest": [POINTER] * 3,
 }
 
@@ -28,22 +32,31 @@ _KERNELS = {  # with their arguments after the level
 class Pattern:
     """The entries of the blocks in one zone, among the species in ``rows``, and how to eliminate them.
 
+    The species that are not ``moving`` go first. What remains is a smaller system for the others, and only that takes
+    part in the iterations.
+
     Attributes
     ----------
     index
         The number of each entry, fill-in included, by its two species.
     """
 
-    def __init__(self, rows: Sequence[int], entries: Iterable[Entry]) -> None:
+    def __init__(self, rows: Sequence[int], entries: Iterable[Entry], moving: NDArray[np.bool_]) -> None:
         coupled, position = np.eye(len(rows), dtype=bool), {row: i for i, row in enumerate(rows)}
         for i, j in entries:
             coupled[position[i], position[j]] = True
-        order, filled = markowitz(coupled)
-        self.rows = [rows[i] for i in order]
+        order, filled = markowitz(coupled, moving[np.array(rows, int)])
+        self.rows, self.moving = [rows[i] for i in order], moving
         places, factor, solve = elimination(filled[np.ix_(order, order)])
         self.index = {(self.rows[i], self.rows[j]): e for (i, j), e in places.items() if j < len(rows)}
-        self._operations = np.array(factor, np.int32), np.array(solve, np.int32)
-        self.struct = [len(factor), len(solve), *addresses(*self._operations)]  # the end of the struct Zone
+        # An operation of a solve changes one right-hand side, by way of one entry of the factors.
+        ends, still = {e: entry for entry, e in places.items()}, int((~moving[self.rows]).sum()) if rows else 0
+        among_moving = [op for op in solve if min(ends[op[1]]) >= still]
+        to_still = [op for op in solve if ends[op[1]][0] < still and ends[op[1]][0] <= ends[op[1]][1]]
+        self._operations = [np.array(table, np.int32) for table in (factor, solve, among_moving, to_still)]
+        self.struct = [len(rows) - still]  # the end of the struct Zone
+        for table in self._operations:
+            self.struct += [len(table), table.ctypes.data]
 
 
 class Level:
@@ -60,6 +73,8 @@ class Level:
         For each zone, a row of nodal values for each entry. They lack diffusion until `factorise` overwrites them.
     diagonals
         For each species, its diagonal entries in each of its zones, with the slot at which they start.
+    packed
+        The length of a vector that has just the own values of the moving species.
     held
         The slots of Dirichlet values, by the row of their species.
     u, x
@@ -71,22 +86,21 @@ class Level:
     ) -> None:
         self.layout, self.patterns, self.stencils, self.factors = layout, patterns, stencils, factors
         self.blocks = [aligned_zeros(len(p.index), nodes) for p, nodes in zip(patterns, layout.padded, strict=True)]
-        self.u, self.x, self._ones = layout.zeros(), layout.zeros(), np.ones(len(stencils))
+        self.u, self.x, moving = layout.zeros(), layout.zeros(), patterns[0].moving
         self.coarse: Level | None = None
         self.held: dict[int, NDArray] = {}
         self._own_parents: dict[int, NDArray] = {}
 
         # The structs of level.c
-        parts = zip(layout.start, layout.length, stencils, strict=True)
-        self._species = np.array(
-            [[start, 0, length, stencil.parent.ctypes.data, *stencil.struct] for start, length, stencil in parts],
-            np.int64,
-        )
-        within = layout.within
+        ends = np.cumsum(layout.length * moving)
+        self.packed, within = int(ends[-1]), layout.within
+        parts = zip(layout.start, layout.length, np.where(moving, ends - layout.length, -1), stencils, strict=True)
+        self._species = np.array([[start, 0, n, at, s.parent.ctypes.data, *s.struct] for start, n, at, s in parts])
         self._members = [
             np.array(
                 sorted(
-                    ([r, starts[r], i, p.index[r, r]] for i, r in enumerate(p.rows)), key=lambda m: stencils[m[0]].row
+                    ([row, starts[row], place, p.index[row, row]] for place, row in enumerate(p.rows)),
+                    key=lambda member: (not moving[member[0]], stencils[member[0]].row),
                 )
             )
             for starts, p in zip(within, patterns, strict=True)
@@ -103,7 +117,7 @@ class Level:
             name: partial(layout.kernels.function(name, POINTER, *arguments), self._struct.ctypes.data)
             for name, arguments in _KERNELS.items()
         }
-        self._u, self._x, self._unit = addresses(self.u, self.x, self._ones)
+        self._u, self._x = addresses(self.u, self.x)
         self.diagonals = [
             [
                 (b[p.index[row, row]], s[row])
@@ -123,16 +137,28 @@ class Level:
         """Take the Dirichlet values of a species out of the unknowns, once the next level is linked."""
         self.held[row], self._own_parents[row] = slots, self.stencils[row].parent.copy()
         self._own_parents[row][slots] = -1
-        self._species[row, 3] = self._own_parents[row].ctypes.data
+        self._species[row, 4] = self._own_parents[row].ctypes.data
 
     def diffuse(self, c: Array, out: Array) -> None:
         """Subtract ``K c`` from ``out``."""
         self.layout.exchange(c)
         self._run["diffuse"](*addresses(c, out))
 
-    def rescale(self, x: Array, scale: Array, out: Array, base: Array | None = None) -> None:
-        """Set ``out`` to ``x`` times each species' ``scale``, plus ``base``."""
-        self._run["rescale"](*addresses(x, scale, base, out))
+    def residual(self, c: Array, base: Array, mass: Array, factor: float, f: Array, out: Array) -> None:
+        """Set ``out`` to ``factor * mass * (c - base) - f``."""
+        self._run["residual"](*addresses(c, base, mass), factor, *addresses(f, out))
+
+    def pack(self, x: Array, scale: Array, packed: Array) -> None:
+        """Set a ``packed`` vector to the moving species of ``x``, each times its ``scale``."""
+        self._run["pack"](*addresses(x, scale, packed))
+
+    def unpack(self, packed: Array, scale: Array) -> None:
+        """Set the moving species of ``x`` to a ``packed`` vector, each times its ``scale``."""
+        self._run["unpack"](*addresses(packed, scale), self._x)
+
+    def complete(self, out: Array) -> None:
+        """Add the moving species of ``x`` to ``out``, and to the others what their blocks make them follow with."""
+        self._run["complete"](self._x, out.ctypes.data)
 
     def sizes(self, *vectors: Array | tuple[Array, Array]) -> Array:
         """Return the largest magnitude of each species (columns) in each vector, or difference of two (rows)."""
@@ -165,14 +191,14 @@ class Level:
             self.add_to_diagonal(row, slots, -self.factors[row] * (stencil.diagonal[slots] + stencil.surplus[slots]))
         self._run["factorise"]()
 
-    def relax(self) -> None:
-        """Set ``u`` to ``B^-1 u``."""
-        self._run["relax"](self._u)
+    def relax(self, whole: bool) -> None:
+        """Set ``u`` to ``B^-1 u``. Unless it is to be ``whole``, that is done for the moving species alone."""
+        self._run["relax"](whole, self._u)
 
     def relax_product(self) -> None:
         """Set ``u`` to ``B^-1 W x``. That is ``x - B^-1 N x``, free of the blocks, whose entries may be huge."""
         self.layout.exchange(self.x)
-        self._run["sweep"](self._x, 0, 0, self._u)
+        self._run["relax_product"](self._x, self._u)
 
     def descend(self, coarse: "Level") -> None:
         """After relaxing, the residual is ``N u``. Hand it to the next level."""
@@ -184,7 +210,7 @@ class Level:
         """Set ``x`` to ``u`` with the next level's correction."""
         self._run["ascend"](self._u, coarse._u, self._x)
 
-    def sweep(self, scaled: tuple[Array, Array] | None = None) -> None:
-        """Add ``B^-1 N x`` to ``u``. With a ``scaled`` pair, the sum times its first goes to its second instead."""
+    def sweep(self, whole: bool, scaled: tuple[Array, Array] | None = None) -> None:
+        """Add ``B^-1 N x`` to ``u``. With a ``scaled`` pair, the sum times its first is packed into its second."""
         self.layout.exchange(self.x)
-        self._run["sweep"](self._x, self._u, *(addresses(*scaled) if scaled else (self._unit, self._u)))
+        self._run["sweep"](whole, self._x, self._u, *(addresses(*scaled) if scaled else (0, 0)))

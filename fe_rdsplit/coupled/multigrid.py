@@ -15,7 +15,7 @@ from .layout import Layout
 from .level import Level, Pattern
 from .stencil import Anchor, Stencil
 
-DIRECT = 1000  # unknowns up to which a problem is factorised whole
+_DIRECT = 1000  # unknowns up to which a problem is factorised whole
 _COARSEST = 300  # unknowns
 _MILD = 1.03  # the step times K_ii / m_i up to which smoothing needs no coarser level
 
@@ -29,10 +29,8 @@ class Multigrid:
         The finest one of each species. Species may share one.
     anchors
         The Dirichlet values, by the row of their species.
-    dimension
-        Of the mesh.
     direct
-        Whether to factorise the finest level, whatever its size.
+        Whether to factorise the finest level, and have no other.
 
     Attributes
     ----------
@@ -46,15 +44,14 @@ class Multigrid:
         patterns: Sequence[Pattern],
         stencils: Sequence[Stencil],
         anchors: Mapping[int, Anchor],
-        dimension: int,
         direct: bool,
     ) -> None:
         self.fine = level = Level(layout, patterns, stencils, np.zeros(len(stencils)))
         self._levels, unknowns = [level], _unknowns(layout)
-        while unknowns > (_COARSEST if len(self._levels) > 1 else DIRECT) and dimension > 1 and not direct:
+        while not direct and (unknowns > _COARSEST or level is self.fine):
             distinct = list(dict.fromkeys(level.stencils))
             layout, parent, members = aggregate(layout, [stencil.edges for stencil in distinct])
-            if _unknowns(layout) > 0.8 * unknowns:
+            if _unknowns(layout) > 0.8 * unknowns and level is not self.fine:
                 break
             coarser = {stencil: stencil.coarsen(layout, parent, members) for stencil in distinct}
             coarse = Level(layout, patterns, [coarser[s] for s in level.stencils], level.factors)
@@ -83,32 +80,37 @@ class Multigrid:
             if mild:
                 return
 
-    def cycle(self, level: Level) -> None:
-        """Replace ``level.u`` by an approximation of ``W^-1 u``."""
+    def cycle(self, level: Level, whole: bool = True) -> None:
+        """Replace ``level.u`` by an approximation of ``W^-1 u``, as a ``whole`` or for the moving species."""
         if level.coarse is None:
             self._direct.solve()
         else:
-            level.relax()
-            self._finish(level, level.coarse)
+            level.relax(whole)
+            self._finish(level, level.coarse, whole)
 
     def product(self, x: Array, scale: Array, out: Array) -> None:
-        """Set ``out`` to the cycle's result for ``W x``. Both are in units of each species' ``scale``."""
+        """Set ``out`` to the cycle's result for ``W x``. Both are packed, and in units of each species' ``scale``."""
         fine = self.fine
         if fine.coarse is None:
             out[:] = x
         else:
-            fine.rescale(x, scale, fine.x)
+            fine.unpack(x, scale)
             fine.relax_product()
-            self._finish(fine, fine.coarse, (1 / scale, out))
+            self._finish(fine, fine.coarse, False, (1 / scale, out))
 
-    def _finish(self, level: Level, coarse: Level, scaled: tuple[Array, Array] | None = None) -> None:
+    def _finish(self, level: Level, coarse: Level, whole: bool, scaled: tuple[Array, Array] | None = None) -> None:
         if level is self._last:
             level.x[:] = level.u
         else:
             level.descend(coarse)
-            self.cycle(coarse)
+            self.cycle(coarse, whole=False)
             level.ascend(coarse)
-        level.sweep(scaled)
+        level.sweep(whole, scaled)
+
+
+def is_small(layout: Layout, dimension: int) -> bool:
+    """Whether a factorisation of the whole matrix is the fastest solver."""
+    return dimension == 1 or _unknowns(layout) <= _DIRECT
 
 
 def _unknowns(layout: Layout) -> int:

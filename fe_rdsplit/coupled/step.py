@@ -59,7 +59,7 @@ class CoupledStep:
         # Coefficients are read from inside the step, so that a switch at either end belongs to the right side.
         times = [_inside(t, dt, share) if frozen is None else frozen for share in (0, *(stage[0] for stage in STAGES))]
         system.borders.impose(state, times[0])
-        self._rates.resize(state.values, state.peak)
+        system.resize(state)
         old, earlier = layout.pack(state.values), self._energies(times[0])
         with np.errstate(all="ignore"):
             inflows, difference, growth = self._integrate(old, times[1:], dt, allowance)
@@ -95,7 +95,8 @@ class CoupledStep:
 
     def time_scale(self, state: State, t: float) -> float:
         """Return the time in which the fastest species relaxes on average, or 1 if none does."""
-        self._stage.begin(t, math.inf, self._system.layout.pack(state.values))
+        self._system.c[:] = self._system.layout.pack(state.values)
+        self._stage.begin(t, math.inf)
         with np.errstate(all="ignore"):
             return 1 / (self._system.pace().decays or 1)
 
@@ -110,18 +111,19 @@ class CoupledStep:
         system, stage, borders = self._system, self._stage, self._system.borders
         increments, inflows = list[Array](), [np.zeros(len(border.nodes)) for border in borders.each]
         for t, (_, weights, extrapolation), weight in zip(times, STAGES, WEIGHTS, strict=True):
-            base, guess = start.copy(), start.copy()
+            base, guess = start.copy() if weights else start, system.c
+            guess[:] = start
             for a, b, increment in zip(weights, extrapolation, increments, strict=True):
                 daxpy(increment, base, a=a / GAMMA)
                 daxpy(increment, guess, a=a / GAMMA + b)
             for part, signed in zip(system.layout.parts(guess), self._problem.signed, strict=True) if weights else ():
                 np.maximum(part, -np.inf if signed else 0, out=part)
-            stage.begin(t, GAMMA * dt, guess)
+            stage.begin(t, GAMMA * dt)
             if not increments:
                 decay, growth = system.pace()
                 self._check_stiffness(decay, t, dt)
             stage.solve(base, start, allowance)
-            increments.append(np.subtract(system.c, base, out=base))
+            increments.append(np.subtract(system.c, base, out=base if weights else None))
             if borders.held:
                 system.evaluate()
             for total, rate in zip(inflows, borders.inflows(system.c, system.f), strict=True):

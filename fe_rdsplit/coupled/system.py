@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from firedrake.petsc import PETSc
 
+from ..discrete.state import State
 from ..errors import StepError
 from ..problem import Problem
 from ..support.parallel import Array, global_max, global_sum
@@ -13,7 +14,7 @@ from ..terms.rates import RateConstants
 from .borders import Borders
 from .couplings import Couplings
 from .level import Pattern
-from .multigrid import Multigrid
+from .multigrid import Multigrid, is_small
 
 
 class Pace(NamedTuple):
@@ -30,6 +31,8 @@ class System:
     ----------
     c, f
         The argument and the result of `evaluate`.
+    ramps
+        If there are laws, the values below which one may be stopped from using a species up.
     mass
         ``M``. It is zero wherever there is no unknown, as at a Dirichlet value.
     """
@@ -39,18 +42,13 @@ class System:
         self.couplings = Couplings(problem, self.borders.fixed)
         self.layout = layout = self.couplings.layout
         self._productions = self._reactions()
-        patterns = [
-            Pattern(np.flatnonzero(members).tolist(), (e for z, p in self._productions if z == zone for e in p.entries))
-            for zone, members in enumerate(layout.members)
-        ]
-        self.multigrid = Multigrid(
-            layout,
-            patterns,
-            self.couplings.stencils,
-            self.couplings.anchors,
-            problem.mesh.topological_dimension,
-            direct,
-        )
+        direct = direct or is_small(layout, problem.mesh.topological_dimension)
+        moving = self.couplings.mobile | direct | (not self.couplings.mobile.any())
+        patterns = []
+        for zone, members in enumerate(layout.members):
+            entries = (entry for z, production in self._productions if z == zone for entry in production.entries)
+            patterns.append(Pattern(np.flatnonzero(members).tolist(), entries, moving))
+        self.multigrid = Multigrid(layout, patterns, self.couplings.stencils, self.couplings.anchors, direct)
         self.couplings.finish()
         self._fine = fine = self.multigrid.fine
         self.borders.attach(fine)
@@ -95,11 +93,11 @@ class System:
                 result.append((zone, Production(problem, self._rates, channels, nodes, site.mass[nodes])))
         return result
 
-    def move_to(self, t: float, step: float, c: Array) -> None:
+    def move_to(self, t: float, step: float) -> None:
         """Go to a stage at the time ``t``, and give ``c`` the Dirichlet values of that time."""
         self.t, self.step = t, step
         self._rates.update(t)
-        self.borders.move_to(t, c)
+        self.borders.move_to(t, self.c)
 
     def update(self) -> bool:
         """Bring transport up to date with the time and with ``c``. Return whether its weights have changed."""
@@ -120,9 +118,16 @@ class System:
         self._fine.diffuse(self.c, self.f)
         self.borders.add(self.c, self.f)
 
-    def ramp_width(self, row: int) -> float:
-        """Return the value below which a law may be stopped from using up a species."""
-        return self._rates.ramp_width(row)
+    def residual(self, base: Array, out: Array) -> None:
+        """Set ``out`` to ``M (c - base) / step - f``."""
+        self._fine.residual(self.c, base, self.mass, 1 / self.step, self.f, out)
+        self.borders.clear(out)
+
+    def resize(self, state: State) -> None:
+        """Give the laws the species' sizes at the start of a step."""
+        self._rates.resize(state.values, state.peak)
+        if self.problem.laws:
+            self.ramps = np.repeat(self._rates.ramp_widths(), np.diff([*self.layout.start, self.layout.size]))
 
     def warn(self) -> None:
         """Warn of the laws that were stopped at zero in the last evaluation."""

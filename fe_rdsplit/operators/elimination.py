@@ -9,14 +9,17 @@ MAX_OPERATIONS = 1_000_000
 Entry = tuple[int, int]
 
 
-def markowitz(pattern: np.ndarray) -> tuple[list[int], np.ndarray]:
-    """Order the pivots so that elimination fills in little. Return the order and the filled pattern."""
+def markowitz(pattern: np.ndarray, last: np.ndarray | None = None) -> tuple[list[int], np.ndarray]:
+    """Order the pivots so that elimination fills in little. Return the order and the filled pattern.
+
+    Those flagged in ``last`` come after all others.
+    """
     filled, left = pattern.copy(), np.arange(len(pattern))
     order, work = [], 0
     while left.size:
         active = filled[np.ix_(left, left)]
         cost = (active.sum(axis=0) - 1) * (active.sum(axis=1) - 1)
-        best = cost.argmin()
+        best = (cost if last is None else cost + last[left] * (cost.max() + 1)).argmin()
         filled[np.ix_(left[active[:, best]], left[active[best]])] = True
         order.append(int(left[best]))
         left, work = np.delete(left, best), work + cost[best]

@@ -107,16 +107,17 @@ class RateConstants:
             self._sizes[:, 0] = np.maximum(own, max(1e-12 * largest, 1e-250) if largest else 1e-21)
             self._sizes[:, 1] = np.where(own > 0, own, largest or 1)
 
-    def ramp_width(self, row: int) -> float:
-        """Return WIDTH of ``laws.h`` for a species, which is minus infinity if no law can be stopped by it."""
-        return 1e-9 * self._sizes[self._rows.index(row), 0] if row in self._stoppable else -np.inf
+    def ramp_widths(self) -> Array:
+        """Return the WIDTH of ``laws.h`` for each species, or minus infinity if it cannot stop a law."""
+        widths = np.zeros(len(self._problem.species))
+        widths[self._rows] = 1e-9 * self._sizes[:, 0]
+        return np.where(self._stoppable, widths, -np.inf)
 
     @cached_property
-    def _stoppable(self) -> set[int]:
+    def _stoppable(self) -> Any:
         problem = self._problem
         channels = (problem.network.channels[law.channel] for law in problem.laws)
-        rows = {problem.species.index(name) for c in channels for name in c.reactants | c.products}
-        return {row for row in rows if not problem.signed[row]}
+        return np.isin(problem.species, [name for c in channels for name in c.reactants | c.products]) & ~problem.signed
 
     @cached_property
     def _mass_action(self) -> _Sums:
