@@ -1,6 +1,7 @@
 """Rate laws, signed species and diffusivities of other species, against exact solutions and SciPy."""
 
 import math
+import warnings
 
 import firedrake as fd
 import numpy as np
@@ -121,14 +122,21 @@ def test_a_constant_uptake_stops_at_zero_with_one_warning(unit):
 
 
 @ranks
-@pytest.mark.filterwarnings("ignore:.*using up")
 @pytest.mark.parametrize("start", [0, 1])
 @pytest.mark.parametrize(("law", "total"), [(8, 1 / 6), (50 * ufl.sqrt(S), (144 / 2500) ** 0.25 / 5)])
 def test_a_dead_core_at_rest(law, total, start):
+    warnings.filterwarnings("ignore", ".*using up")
     network, wall = [Reaction("S -> 0", rate=law)], Dirichlet("S", 1, on=1)
     stepper = StrangStepper(Problem(interval(100), network, {"S": 1}, {"S": start}, bcs=wall), tolerance=1e-3)
     stepper.solve_steady()
     assert stepper.totals()["S"] == pytest.approx(total, rel=1e-3)
+
+
+def test_a_jump_early_in_a_coupled_step_is_seen():
+    problem = Problem(interval(), [Reaction("S -> 0", rate=ufl.conditional(S > 0.79, 1, 0.1))], {"S": 0}, {"S": 1})
+    stepper = StrangStepper(problem, tolerance=1e-8)
+    stepper.run(1, every=0.1)
+    assert stepper.totals()["S"] == pytest.approx(0.711, rel=1e-6)
 
 
 def test_fractional_coefficients():
@@ -242,7 +250,7 @@ def test_output_knows_laws_and_signs(folder):
         (lambda: still([("S -> 0", V)], {"S": 1}), "'V' in 'S -> 0' is unknown"),
         (lambda: still([], {"S": 1}, signed=["s"]), "Did you mean 'S'"),
         (lambda: still([], {"S": 1, "P": S}), "initial value of P holds concentration"),
-        (lambda: still([], {"S": 1}, bcs=Flux("S", -S, on=1)), "use Robin"),
+        (lambda: still([], {"S": 1}, bcs=Flux("S", -S, on=1)), "Use Robin"),
         (lambda: StrangStepper(still([("S -> 0", 1)], {"S": 1}), 1, scheme="paper"), "no rate law"),
         (lambda: StrangStepper(still([], {"S": -1}, signed="S"), 1, scheme="paper"), "no signed species"),
     ],

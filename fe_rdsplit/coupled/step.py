@@ -62,7 +62,7 @@ class CoupledStep:
         system.resize(state)
         old, earlier = layout.pack(state.values), self._energies(times[0])
         with np.errstate(all="ignore"):
-            inflows, difference, growth = self._integrate(old, times[1:], dt, allowance)
+            inflows, difference, growth = self._integrate(old, times, dt, allowance)
             estimate = self._stage.filter(difference)
             fading = self._fading(difference, estimate)
             del difference
@@ -110,7 +110,8 @@ class CoupledStep:
         """Solve the stages. Return what came in, the raw estimate of the error, and the fastest growth."""
         system, stage, borders = self._system, self._stage, self._system.borders
         increments, inflows = list[Array](), [np.zeros(len(border.nodes)) for border in borders.each]
-        for t, (_, weights, extrapolation), weight in zip(times, STAGES, WEIGHTS, strict=True):
+        first = self._first_increment(start, times[0], dt) if any(law.law.jumps for law in self._problem.laws) else None
+        for t, (_, weights, extrapolation), weight in zip(times[1:], STAGES, WEIGHTS, strict=True):
             base, guess = start.copy() if weights else start, system.c
             guess[:] = start
             for a, b, increment in zip(weights, extrapolation, increments, strict=True):
@@ -128,10 +129,23 @@ class CoupledStep:
                 system.evaluate()
             for total, rate in zip(inflows, borders.inflows(system.c, system.f), strict=True):
                 total += weight * dt * rate
+        if first is not None:  # no stage sees a jump before the first, but their slopes then miss that at the start
+            first -= increments[0] + 2 * GAMMA / (1 - GAMMA) * (increments[0] - increments[1])
         # The embedded method of second order differs by the second difference of the increments.
         daxpy(increments[1], increments[0], a=-2)
         daxpy(increments[2], increments[0])
+        if first is not None:
+            np.copyto(increments[0], first, where=abs(first) > abs(increments[0]))
         return inflows, increments[0], growth
+
+    def _first_increment(self, start: Array, t: float, dt: float) -> Array:
+        """Return the increment that a stage would have with the slope at the start."""
+        system = self._system
+        system.c[:] = start
+        self._stage.begin(t, GAMMA * dt, system.c)
+        increment = np.divide(GAMMA * dt * system.f, system.mass, out=np.zeros_like(start), where=system.mass > 0)
+        system.borders.clear(increment)
+        return increment
 
     def _fading(self, difference: Array, estimate: Array) -> Array:
         """Return the rate at which each species' error decays, as the filter has divided it by ``1 + step * rate``."""
