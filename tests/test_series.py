@@ -138,4 +138,5 @@ def test_a_run_resumes(read, folder, form):
         return stepper
 
     run(1)
+    simulate(run(2, resume=True), 3, folder / "out", resume=True)  # with a stepper that has already moved
     assert run(4, resume=True).extremes()["A"][1] == pytest.approx(np.exp(-2), rel=1e-4)

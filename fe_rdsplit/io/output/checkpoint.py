@@ -14,6 +14,7 @@ from ... import tags
 from ...chemistry.channel import Channel
 from ...chemistry.equation import format_sum
 from ...discrete.coefficient import Coefficient
+from ...discrete.series import Reading
 from ...discrete.state import State
 from ...problem import NodalLaw, Problem
 from ...stepper import StrangStepper
@@ -40,8 +41,8 @@ class Checkpoint:
         self._stepper, self._gatherer = stepper, gatherer
         problem, self._comm = stepper.problem, stepper.problem.space.comm
         steps = [
-            f"{format_sum(dict(sorted(a.items())))} -> {format_sum(dict(sorted(b.items())))}, k = {_describe(rate)}"
-            + _site(problem, c)
+            f"{format_sum(dict(sorted(a.items())))} -> {format_sum(dict(sorted(b.items())))}, "
+            f"k = {_describe(rate, problem.start)}{_site(problem, c)}"
             for c, rates in zip(problem.network.channels, problem.rates, strict=True)
             for (a, b), direction in zip(((c.reactants, c.products), (c.products, c.reactants)), rates, strict=True)
             for rate in direction
@@ -186,7 +187,8 @@ class Checkpoint:
         if sorted(header["boundaries"]) != sorted(now["boundaries"]):
             which = _changes(header["boundaries"], now["boundaries"]) or "their number"
             raise self._refusal(f"boundary conditions were added, removed or moved ({which})")
-        if which := _changes(header["columns"], self._history.columns):
+        # Whether there is an energy depends on the time, if the rates do.
+        if which := _changes([*header["columns"], "energy"], [*self._history.columns, "energy"]):
             raise self._refusal(f"the columns of the history would change ({which})")
 
     def _refusal(self, cause: str, cure: str = "Undo that, or run into another folder.") -> ValueError:
@@ -211,7 +213,8 @@ def _describe_law(problem: Problem, bound: NodalLaw) -> str:
     channel, law, texts = problem.network.channels[bound.channel], bound.law, list[str]()
     for operation, *operands in law.instructions:
         if operation in ("ARGUMENT", "INPUT"):
-            parts = [law.species[operands[0]] if operation == "ARGUMENT" else _describe(bound.inputs[operands[0]])]
+            i = operands[0]
+            parts = [law.species[i] if operation == "ARGUMENT" else _describe(bound.inputs[i], problem.start)]
         elif operation == "OUTPUT":  # the first is the rate
             break
         else:
@@ -222,12 +225,16 @@ def _describe_law(problem: Problem, bound: NodalLaw) -> str:
     return f"{' -> '.join(sides)}, rate = expression {texts[operands[1]]}{_site(problem, channel)}"
 
 
-def _describe(rate: Coefficient) -> str:
-    """Return a rate's value, or a checksum of its expression that is the same in any process."""
+def _describe(rate: Coefficient, start: float) -> str:
+    """Return a rate's value, or a checksum of its expression that is the same in any process and at any time."""
+    if rate.of_time:
+        return f"{float(rate.of_time(start)):.14g}"
     texts: dict[Any, str] = {}
     for node in unique_post_traversal(rate.expression):
         if node is rate.time:
             text = "t"
+        elif isinstance(node, Reading):
+            text = f"{node.series(start):.14g}"
         elif isinstance(node, fd.Constant | ScalarValue):
             text = " ".join(f"{x:.14g}" for x in (node.values() if isinstance(node, fd.Constant) else [float(node)]))
         elif isinstance(node, fd.Function):
