@@ -109,7 +109,7 @@ class AdaptiveSteps:
             """Return each species' error over what it may be in a step that ends ``then``."""
             leeway: Array | float = 1.0
             if until is not None and trial.fading is not None:
-                shrinking = np.maximum(1 - trial.size / (size + 1e-290), 0) / dt
+                shrinking = np.maximum(size - trial.size, 0) / (size + 1e-290) / dt
                 leeway = np.clip(1 + (trial.fading - 2 * shrinking) * max(until - then, 0) / 2, 1, LEEWAY)
             # The edge of a front or a seed decides what follows, so its relative error counts, which is this.
             edge = (dt * trial.growth) ** 3 / 12 / accuracy.relative
