@@ -98,8 +98,9 @@ def load_nodal(path: Path, name: Any, time: Any, channel: Any, scale: Any, coord
         if not (folder := Folder(path)).has_results():
             raise ValueError("it is a folder without the output of a run")
         snapshot = next(folder.snapshots([choose_time(folder.times().tolist(), time)]))
+        snapshot = snapshot.of(name := pick("name", name, snapshot.names))
         points, blocks, data = snapshot.points, [snapshot.cells], snapshot.fields
-        dimension = {"interval": 1, "triangle": 2, "quadrilateral": 2}.get(snapshot.kind, 3)
+        dimension = {"point": 0, "interval": 1, "triangle": 2, "quadrilateral": 2}.get(snapshot.kind, 3)
     else:
         raw = read_raw(path, fields=True, time=time)
         points, dimension = raw.points, raw.dimension
