@@ -151,7 +151,7 @@ def _check(options: argparse.Namespace, speaks: bool) -> None:
 
     model = read_model(options.model)
     History(model.stepper, model.probes, model.derived)  # checks the probes
-    text = report(model.stepper, model.derived, model.units)
+    text = report(model.stepper, model.derived, model.units, model.notes)
     if speaks:
         print(text, end="")
 

@@ -29,7 +29,12 @@ _COUPLINGS = {
 }
 
 
-def report(stepper: StrangStepper, derived: Collection[str] = (), units: Mapping[str, str] | None = None) -> str:
+def report(
+    stepper: StrangStepper,
+    derived: Collection[str] = (),
+    units: Mapping[str, str] | None = None,
+    notes: Collection[str] = (),
+) -> str:
     """Return the text of ``fe-rdsplit check``. It is collective."""
     problem = stepper.problem
     unit = Stiffness(Coefficient("unit diffusivity", 1.0, problem.space, problem.time)).assemble()
@@ -44,6 +49,7 @@ def report(stepper: StrangStepper, derived: Collection[str] = (), units: Mapping
     sections = {
         "Species": _species(stepper),
         "Places": list(_places(problem)),
+        "Compartments of the SBML file": list(notes),
         "Flow and drift": list(_transport(problem, peclet)),
         "Reactions": [_reaction(problem, reaction) for reaction in problem.network.reactions] or ["none"],
         "Derived values": [", ".join(derived)] if derived else None,
