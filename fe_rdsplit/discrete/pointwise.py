@@ -7,13 +7,13 @@ import numpy as np
 from ufl import classes
 
 from ..support.checks import suggestion
-from ..support.expressions import _ON_NUMBERS, Symbol, nodes, symbols
+from ..support.expressions import ON_NUMBERS, Symbol, nodes, symbols
 from ..support.parallel import Array
 from .coefficient import Coefficient, by_region, to_ufl
 from .place import Place
 from .space import Space
 
-_ON_ARRAYS: dict[type, Any] = _ON_NUMBERS | {classes.Conditional: np.where, classes.NotCondition: np.logical_not}
+_ON_ARRAYS: dict[type, Any] = ON_NUMBERS | {classes.Conditional: np.where, classes.NotCondition: np.logical_not}
 
 
 class Pointwise:

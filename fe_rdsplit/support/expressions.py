@@ -78,7 +78,7 @@ def symbols(value: Any) -> list[str]:
     return sorted({node.name for node in found if isinstance(node, Symbol)})
 
 
-_ON_NUMBERS: dict[type, Callable] = {
+ON_NUMBERS: dict[type, Callable] = {
     **{
         getattr(classes, name): getattr(np, name.lower())
         for name in ["Abs", "Sqrt", "Exp", "Sin", "Cos", "Tan", "Sinh", "Cosh", "Tanh"]
@@ -109,12 +109,12 @@ def evaluator(expression: Expr) -> Callable[[], float]:
 
     ``float`` would visit a shared part once for each use, and raise where C does not.
     """
-    order = list(nodes(expression, lambda node: node.ufl_operands if type(node) in _ON_NUMBERS else ()))
+    order = list(nodes(expression, lambda node: node.ufl_operands if type(node) in ON_NUMBERS else ()))
     index = {id(node): i for i, node in enumerate(order)}
     values: list[Any] = [np.float64(float(n)) if isinstance(n, classes.ScalarValue) else None for n in order]
     steps = [
-        (i, _ON_NUMBERS[type(node)], [index[id(operand)] for operand in node.ufl_operands])
-        if type(node) in _ON_NUMBERS
+        (i, ON_NUMBERS[type(node)], [index[id(operand)] for operand in node.ufl_operands])
+        if type(node) in ON_NUMBERS
         else (i, lambda node=node: _leaf(node), [])
         for i, node in enumerate(order)
         if values[i] is None
