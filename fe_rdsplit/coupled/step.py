@@ -142,7 +142,7 @@ class CoupledStep:
         """Return the increment that a stage would have with the slope at the start."""
         system = self._system
         system.c[:] = start
-        self._stage.begin(t, GAMMA * dt, system.c)
+        self._stage.begin(t, GAMMA * dt)
         increment = np.divide(GAMMA * dt * system.f, system.mass, out=np.zeros_like(start), where=system.mass > 0)
         system.borders.clear(increment)
         return increment
