@@ -117,7 +117,8 @@ class Couplings:
         links = np.hstack(comm.allgather(np.hstack([np.unique(links, axis=1), [own, own]])))
         known, joins = np.unique(links, return_inverse=True)
         lowest = np.arange(len(known), dtype=np.int32)
-        kernels.join(lowest, *joins.reshape(2, -1).astype(np.int32, order="C"), np.ones(links.shape[1], bool))
+        first, second = joins.reshape(2, -1).astype(np.int32, order="C")
+        kernels.join(lowest, first, second, np.ones(links.shape[1], bool))
         distinct, piece = np.unique(lowest, return_inverse=True)
         self.pieces, self.piece = len(distinct), piece[np.searchsorted(known, names[:n])].astype(np.int32)
 

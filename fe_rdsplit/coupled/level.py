@@ -12,7 +12,7 @@ from ..support.parallel import Array, global_max
 from .layout import Layout
 from .stencil import Stencil
 
-_KERNELS = {  # with their arguments after the level
+_KERNELS: dict[str, Sequence[type]] = {  # with their arguments after the level
     "factorise": [],
     "add_diagonal": [POINTER, DOUBLE],
     "relax": [INTEGER, POINTER],
