@@ -355,7 +355,7 @@ def test_true_is_no_tag(folder):
 )
 def test_the_limit_counts_real_cells(table, monkeypatch):
     def build():
-        return shapes.build_mesh(tomllib.loads(table), None, Scope({}, ()), WORLD)
+        return shapes.build_mesh(tomllib.loads(table), None, Scope({}, (), fd.Constant(0)), WORLD)
 
     cells = build().num_cells()
     monkeypatch.setattr(shapes, "MAX_CELLS", cells)

@@ -48,10 +48,10 @@ def test_guarantees_hold_at_every_stage(scheme):
             (stepper._diffusion, dt),
             (stepper._reaction, dt / 2),
         ]:
-            before = diagnostics.free_energy(space, state.values, energies)
+            before = problem.places.free_energy(state.values, energies)
             stage.step(state, 0, step)
             assert (state.values > 0).all()
-            assert diagnostics.free_energy(space, state.values, energies) <= before + 1e-13
+            assert problem.places.free_energy(state.values, energies) <= before + 1e-13
             assert diagnostics.totals(space, state.values).sum() == pytest.approx(mass, rel=1e-12)
 
 
