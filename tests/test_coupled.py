@@ -91,7 +91,9 @@ def test_multigrid_ranks_and_units_add_little_to_the_error():
     expected = in_the_cell(comm=MPI.COMM_SELF, coupled_parameters={"ksp_rtol": 1e-7})
     result = in_the_cell()
     assert 0 < relative_error(result, expected) < 1e-2 * 1e-2
-    assert in_the_cell(time=1e-15, length=1e20, amount=1e-15) == pytest.approx(result, abs=1e-8)
+    # The partitioner may cut the mesh anew each time, and the multigrid follows it.
+    allowed = 1e-8 if MPI.COMM_WORLD.size == 1 else 1e-4
+    assert in_the_cell(time=1e-15, length=1e20, amount=1e-15) == pytest.approx(result, abs=allowed)
 
 
 def test_processors_without_wide_permutations_give_the_same(monkeypatch):
