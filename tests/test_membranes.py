@@ -192,7 +192,9 @@ def channels(alone):
     stepper = finished(StrangStepper(problem, tolerance=1e-3), 1)
     assert stepper.crossed()[bcs[0]] == pytest.approx(1, rel=1e-13)
     assert stepper.invariants() == pytest.approx({"Shut + Open": 1}, rel=1e-13)
-    return whole(stepper)
+    # A relabelled mesh numbers its nodes by rank, so they are put in the order of their positions.
+    points = np.vstack(mesh.comm.allgather(problem.space.points))
+    return np.hstack(mesh.comm.allgather(stepper.state.values))[:, np.lexsort(points.round(9).T)]
 
 
 @everywhere
