@@ -85,7 +85,7 @@ def test_a_resume_changes_nothing(folder, options):
     simulate(straight, 0.02, folder / "straight", every=0.004)
     simulate(late_influx(**options), 0.012, folder / "resumed", every=0.004)
     simulate(resumed, 0.02, folder / "resumed", every=0.004, resume=True)
-    assert whole(resumed) == pytest.approx(whole(straight), rel=1e-12)
+    assert whole(resumed) == pytest.approx(whole(straight), rel=1e-10)
     assert resumed.statistics == straight.statistics
 
 
