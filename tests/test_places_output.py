@@ -115,7 +115,7 @@ def test_format_2_still_opens(folder):
     simulate(make(), 0.2, folder / "new", every=0.1)
     assert table(folder / "old") == pytest.approx(table(folder / "new"), abs=1e-3)
     old, new = (next(Folder(folder / name).snapshots([1])).of("R").fields["R"] for name in ("old", "new"))
-    assert old == pytest.approx(new, abs=1e-3)
+    assert np.sort(old) == pytest.approx(np.sort(new), abs=1e-3)  # the order of the points follows the ranks
 
 
 def test_step_control_may_lack_entries_but_none_is_dropped(folder):
