@@ -22,6 +22,7 @@ from fe_rdsplit.support.parallel import on_root
 ROOT = Path(__file__).parent.parent
 WORLD = MPI.COMM_WORLD
 everywhere = pytest.mark.parallel([1, 2, 3])
+in_parallel = pytest.mark.parallel([1, 2])  # where a third rank would add only time
 _scratch = tempfile.TemporaryDirectory()
 
 

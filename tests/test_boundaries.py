@@ -8,9 +8,9 @@ import pytest
 from firedrake import cos, exp
 from support import (
     diffusing,
-    everywhere,
     finished,
     gmsh_file,
+    in_parallel,
     interval,
     l2_error,
     levels,
@@ -23,7 +23,7 @@ from support import (
 from fe_rdsplit import Dirichlet, Flux, Problem, Robin, StepError, StrangStepper, read_mesh
 
 
-@everywhere
+@in_parallel
 @pytest.mark.parametrize("kind", ["dirichlet", "flux", "robin"])
 @pytest.mark.parametrize("nonlinear", [False, True])
 def test_time_dependent_conditions_converge(kind, nonlinear):
@@ -56,7 +56,7 @@ def order_beside_a_wall(net, value):
     return order([4, 2, 1], abs(np.diff(results, axis=0)).max(axis=(1, 2)))
 
 
-@everywhere
+@in_parallel
 def test_second_order_where_the_reaction_is_not_at_rest():
     assert 1.85 < order_beside_a_wall(network(("2 c -> 0", 1)), 1) < 2.2
     assert 1.85 < order_beside_a_wall(network(("c -> 2 c", 1)), 1) < 2.2
@@ -66,7 +66,7 @@ def test_first_order_beside_a_zero_where_the_species_is_produced():
     assert 0.9 < order_beside_a_wall(network(("0 -> c", 1)), 0) < 1.3
 
 
-@everywhere
+@in_parallel
 @pytest.mark.parametrize("dt", [0.5, 1e6])
 def test_each_boundary_has_its_own_account(dt):
     """At the steady state between a held end and a Robin end, 2 / 3 passes in unit time."""
@@ -77,7 +77,7 @@ def test_each_boundary_has_its_own_account(dt):
     assert [stepper.crossed()[bc] - before[bc] for bc in (inlet, outlet)] == pytest.approx([2 / 3 * dt, -2 / 3 * dt])
 
 
-@everywhere
+@in_parallel
 def test_an_inflow_fills_an_empty_domain():
     inflow = Flux("A", lambda t: 3 * t**2, on="inlet")
     net = network(("2 A <=> B", 50, 1))
@@ -94,7 +94,7 @@ Physical Surface("spot") = {2}; Physical Surface("rest") = {3};
 MeshSize{PointsOf{Surface{2};}} = 0.0005;"""
 
 
-@everywhere
+@in_parallel
 def test_a_source_on_a_region_of_a_graded_mesh_adds_its_integral():
     mesh = read_mesh(gmsh_file(GRADED, 0.3))
     x, y = fd.SpatialCoordinate(mesh)
@@ -104,7 +104,7 @@ def test_a_source_on_a_region_of_a_graded_mesh_adds_its_integral():
         assert stepper.extremes()["c"][0] > 0
 
 
-@everywhere
+@in_parallel
 def test_an_outflow_cannot_take_more_than_there_is():
     stepper = diffusing(interval(12), 10, 1, 0.4, [Flux("c", -1, on=1)])
     with pytest.raises(StepError, match=r"takes out more than there is at x = \(0\)"):
@@ -122,7 +122,7 @@ def test_callables_of_time_may_return_ufl():
         diffusing(interval(), 1, 0, 0.1, [Dirichlet("c", lambda t: x * math.cos(t), on=2)])
 
 
-@everywhere
+@in_parallel
 @pytest.mark.parametrize("dt", [1e9, 1e14, 1e22])
 def test_a_very_long_step_levels_a_jump(dt):
     (x,) = fd.SpatialCoordinate(interval(12))

@@ -7,7 +7,16 @@ import numpy as np
 import pytest
 from common import paper_problem, periodic_square
 from mpi4py import MPI
-from support import buffered, everywhere, finished, interval, method_of_lines, network, relative_error, whole
+from support import (
+    buffered,
+    finished,
+    in_parallel,
+    interval,
+    method_of_lines,
+    network,
+    relative_error,
+    whole,
+)
 
 from fe_rdsplit import Dirichlet, Flux, Problem, StepError, StrangStepper, simulate
 
@@ -56,7 +65,7 @@ def test_the_default_is_right_where_splitting_is_not(name, steps):
     assert len(caught) == 1
 
 
-@everywhere
+@in_parallel
 def test_the_default_splits_where_that_is_accurate():
     problem = paper_problem(periodic_square(16), 1)
     with warnings.catch_warnings(action="error"):
@@ -71,14 +80,14 @@ def late_influx(comm=MPI.COMM_WORLD, **options):
     return StrangStepper(problem, **options)
 
 
-@everywhere
+@in_parallel
 def test_the_choice_follows_the_run():
     stepper = finished(late_influx(dt=0.001), 0.02)
     assert relative_error(whole(stepper), method_of_lines(buffered(MPI.COMM_SELF), 0.0095)) < 1e-3
     assert stepper.statistics.coupled_steps == 10
 
 
-@everywhere
+@in_parallel
 @pytest.mark.parametrize("options", [{"dt": 0.001}, {"tolerance": 1e-2}])
 def test_a_resume_changes_nothing(folder, options):
     straight, resumed = late_influx(**options), late_influx(**options)

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from support import (
     diffusing,
-    everywhere,
     finished,
+    in_parallel,
     interval,
     kinetics,
     levels,
@@ -57,7 +57,7 @@ def test_the_error_is_in_proportion_to_the_tolerance(coupling):
     assert (errors < 10 * tolerances).all()
 
 
-@pytest.mark.parallel([1, 2])
+@in_parallel
 @pytest.mark.parametrize(
     "options", [{"tolerance": 1e-4, "coupling": "split"}, {"tolerance": 1e-4}, {"dt": 70, "coupling": "auto"}]
 )
@@ -81,7 +81,7 @@ def test_a_boundary_value_that_jumps(coupling):
     assert whole(late) == pytest.approx(whole(finished(make(1), 0.1)), abs=1e-4)
 
 
-@everywhere
+@in_parallel
 @pytest.mark.parametrize("options", [{"dt": 0.3}, {"tolerance": 1e-3}])
 def test_steps_land_on_stops(options):
     times = []
@@ -91,7 +91,7 @@ def test_steps_land_on_stops(options):
     assert min(np.diff(times[1:])) > 1e-9
 
 
-@pytest.mark.parallel([1, 2])
+@in_parallel
 def test_an_event_happens_once_across_a_resume(folder):
     def dose(stepper):
         stepper.concentrations["A"] = stepper.concentrations["A"] + 1

@@ -14,7 +14,7 @@ import plume
 import pytest
 import spiral_wave
 from scipy.optimize import brentq
-from support import ROOT, finished, project_mesh, whole
+from support import ROOT, finished, in_parallel, project_mesh, whole
 from test_docs import run_python
 
 from fe_rdsplit import read_model
@@ -22,7 +22,7 @@ from fe_rdsplit import read_model
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 
-@pytest.mark.parallel([1, 2])
+@in_parallel
 def test_plate_with_holes(folder):
     stepper, energies = plate_with_holes.main(folder, dt=0.01, end=0.1)
     assert stepper.invariants()["U + V"] == pytest.approx(3 * stepper.problem.space.volume, rel=1e-13)

@@ -10,9 +10,9 @@ from scipy.linalg import eigh
 from support import (
     WORLD,
     diffusing,
-    everywhere,
     finished,
     gmsh_file,
+    in_parallel,
     interval,
     l2_error,
     levels,
@@ -63,7 +63,7 @@ def test_narrower_processors_give_the_same(flags, monkeypatch):
     assert finished(StrangStepper(problem, 0.1), 0.1).state.values == pytest.approx(expected, abs=1e-12)
 
 
-@everywhere
+@in_parallel
 @pytest.mark.parametrize(
     "make",
     [
@@ -82,7 +82,7 @@ def test_a_cosine_decays_at_the_stencils_rate(make):
     assert finished(stepper, 0.2).state.values == pytest.approx(expected, abs=1e-10)
 
 
-@everywhere
+@in_parallel
 @pytest.mark.parametrize(("dimension", "sizes"), [(2, (0.08, 0.04, 0.02)), (3, (0.15, 0.1, 0.06))])
 def test_second_order_in_space(dimension, sizes):
     meshes, errors = [unstructured(dimension, size) for size in sizes], []
@@ -96,7 +96,7 @@ def test_second_order_in_space(dimension, sizes):
     assert errors[-1] < 3e-3
 
 
-@everywhere
+@in_parallel
 def test_second_order_on_tetrahedra_while_repairing_a_gaussians_tails():
     meshes, errors = [read_mesh(gmsh_file(BALL, size)) for size in (0.1, 0.07, 0.05)], []
     for mesh in meshes:
@@ -113,7 +113,7 @@ def test_second_order_on_tetrahedra_while_repairing_a_gaussians_tails():
     assert errors[-1] < 7e-4
 
 
-@everywhere
+@in_parallel
 def test_a_curved_surface():
     errors = []
     for refinements in (3, 4):
@@ -123,7 +123,7 @@ def test_a_curved_surface():
     assert 3.7 < errors[0] / errors[1] < 4.3
 
 
-@everywhere
+@in_parallel
 def test_an_anisotropic_tensor_spreads_the_moments():
     mesh, D = unstructured(2, 0.02), np.array([[1, 0.9], [0.9, 1]])
     x = fd.SpatialCoordinate(mesh) - fd.as_vector([0.5, 0.5])
@@ -142,7 +142,7 @@ Physical Curve("left") = Curve In BoundingBox{-0.1, -1, -1, 0.1, 1, 1};
 Physical Curve("right") = Curve In BoundingBox{0.9, -1, -1, 1.1, 1, 1};"""
 
 
-@everywhere
+@in_parallel
 @pytest.mark.parametrize("by_name", [True, False])
 def test_layers_conduct_in_series(by_name):
     mesh = read_mesh(gmsh_file(LAYERS, 0.1))
@@ -152,7 +152,7 @@ def test_layers_conduct_in_series(by_name):
     assert l2_error(stepper.concentrations["c"], fd.min_value(1.5 * x, 0.5 + 0.5 * x)) < 1e-9
 
 
-@everywhere
+@in_parallel
 def test_a_diffusivity_may_change_between_steps():
     mesh, D = interval(12), fd.Constant(0)
     (x,) = fd.SpatialCoordinate(mesh)
@@ -163,7 +163,7 @@ def test_a_diffusivity_may_change_between_steps():
     assert finished(stepper, 0.2).state.values == pytest.approx(2 + decay * (problem.initial - 2), abs=1e-10)
 
 
-@everywhere
+@in_parallel
 def test_a_sliver_does_not_stall():
     def solve(width):
         points = np.sort(np.append(np.linspace(0, 1, 21), 0.5 + width))[:, None]
@@ -175,7 +175,7 @@ def test_a_sliver_does_not_stall():
     assert stepper.statistics.matrix_products < 1000
 
 
-@everywhere
+@in_parallel
 def test_a_long_step_on_a_large_3d_mesh_takes_multigrid(monkeypatch):
     monkeypatch.setattr(newton, "_LARGEST_DIRECT_3D", 100)
     mesh = unstructured(3, 0.15)
@@ -184,7 +184,7 @@ def test_a_long_step_on_a_large_3d_mesh_takes_multigrid(monkeypatch):
     assert stepper.statistics.ksp_iterations > 2 * stepper.statistics.snes_iterations
 
 
-@everywhere
+@in_parallel
 @pytest.mark.parametrize("scheme", ["paper", "robust"])
 @pytest.mark.parametrize("diffusivity", [0.2, lambda u: 0.4 * u], ids=["linear", "nonlinear"])
 def test_second_order_in_time(scheme, diffusivity):
@@ -198,12 +198,12 @@ def test_second_order_in_time(scheme, diffusivity):
     assert differences[1] < 1e-4
 
 
-@everywhere
+@in_parallel
 def test_barenblatt_in_one_dimension(folder):
     assert 1.5 < barenblatt.main(folder, cells=(50, 100, 200, 400)) < 2.3
 
 
-@everywhere
+@in_parallel
 def test_barenblatt_on_unstructured_triangles():
     meshes = [unstructured(2, size) for size in (0.08, 0.04, 0.02)]
     errors = [barenblatt.solve(mesh, steps)[1] for mesh, steps in zip(meshes, (5, 10, 20), strict=True)]
@@ -211,12 +211,12 @@ def test_barenblatt_on_unstructured_triangles():
     assert errors[-1] < 0.01
 
 
-@everywhere
+@in_parallel
 def test_a_front_keeps_up_with_long_steps():
     assert barenblatt.solve(fd.IntervalMesh(400, -1, 1), steps=5)[1] < 0.03
 
 
-@everywhere
+@in_parallel
 @pytest.mark.parametrize("low", [0, 0.5])
 def test_a_jump_leaves_no_wiggles(low):
     mesh = interval(200)
@@ -226,7 +226,7 @@ def test_a_jump_leaves_no_wiggles(low):
     assert abs(np.diff(profile)).max() < 0.03
 
 
-@everywhere
+@in_parallel
 def test_a_diffusivity_that_turns_negative_stops_the_run():
     problem = Problem(interval(), network(("0 -> c", 1)), {"c": lambda c: 1 - c}, {"c": 0})
     stepper = StrangStepper(problem, 0.3)
@@ -235,7 +235,7 @@ def test_a_diffusivity_that_turns_negative_stops_the_run():
     assert levels(stepper) == pytest.approx(0.9)
 
 
-@everywhere
+@in_parallel
 @pytest.mark.parametrize("scheme", ["paper", "robust"])
 def test_solver_options_reach_petsc(scheme):
     def make(**options):

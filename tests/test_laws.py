@@ -9,7 +9,7 @@ import pytest
 import ufl
 from scipy import special
 from scipy.integrate import solve_ivp
-from support import finished, interval, levels, order
+from support import finished, in_parallel, interval, levels, order
 from test_docs import run_python
 
 from fe_rdsplit import (
@@ -33,7 +33,6 @@ from fe_rdsplit.terms.rates import RateConstants
 from fe_rdsplit.terms.tables import generate
 
 S, P, V = map(concentration, "SPV")
-ranks = pytest.mark.parallel([1, 2])
 pytestmark = pytest.mark.filterwarnings("ignore:.*split step errs", "error:.*using up", "error:.*callable")
 
 
@@ -109,7 +108,7 @@ def test_limits_and_the_tangent_below_zero():
     assert r[4:6] == pytest.approx(-1e-9 * jacobian.diagonal()[4:6])
 
 
-@ranks
+@in_parallel
 @pytest.mark.parametrize("unit", [1, 1e-20, 1e15])
 def test_a_constant_uptake_stops_at_zero_with_one_warning(unit):
     problem = still([("S -> P", 3 * unit), ("0 -> S", unit)], {"S": unit, "P": 0})
@@ -121,7 +120,7 @@ def test_a_constant_uptake_stops_at_zero_with_one_warning(unit):
     assert stepper.extremes()["S"][0] >= 0
 
 
-@ranks
+@in_parallel
 @pytest.mark.parametrize("start", [0, 1])
 @pytest.mark.parametrize(("law", "total"), [(8, 1 / 6), (50 * ufl.sqrt(S), (144 / 2500) ** 0.25 / 5)])
 def test_a_dead_core_at_rest(law, total, start):
@@ -150,7 +149,7 @@ def test_fractional_coefficients():
     assert law["S"] / law["P"] == pytest.approx(0.37 / 1.3e-5, rel=1e-14)
 
 
-@ranks
+@in_parallel
 def test_a_pole_names_reaction_place_and_values():
     (x,) = fd.SpatialCoordinate(interval())
     with pytest.raises(StepError, match=r"rate of 'S -> P' is not finite .* x = \(1\), where P = 0, S = 2"):
@@ -205,7 +204,7 @@ def test_fitzhugh_nagumo():
     assert levels(split(problem, 0.1, 40)) == pytest.approx(exact, abs=2e-3)
 
 
-@ranks
+@in_parallel
 def test_signed_species_diffuse_below_zero():
     (x,) = fd.SpatialCoordinate(mesh := interval(40))
     initial, bcs = {"S": ufl.cos(math.pi * x), "V": 0}, [Dirichlet("V", -1, on=1), Flux("V", -20, on=2)]

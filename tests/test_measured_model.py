@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import WORLD, everywhere, finished
+from support import WORLD, finished, in_parallel
 from test_docs import blocks, run_python
 
 from fe_rdsplit import read_model
@@ -46,7 +46,7 @@ def test_the_examples_of_the_page(folder, monkeypatch):
     assert finished(read_model("m.toml").stepper, 5).totals()["U"] == pytest.approx(total, rel=1e-9)
 
 
-@everywhere
+@in_parallel
 @pytest.mark.parametrize("rate", ['kf = { file = "k.csv", time_scale = "2 * L" }', 'rate = "k * U"'])
 def test_files_as_coefficients_and_parameters(model, rate):
     stepper = model(

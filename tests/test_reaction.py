@@ -5,7 +5,7 @@ import math
 import firedrake as fd
 import numpy as np
 import pytest
-from support import everywhere, finished, interval, kinetics, levels, mixed, network, order
+from support import finished, in_parallel, interval, kinetics, levels, mixed, network, order
 
 from fe_rdsplit import NoFreeEnergyError, Problem, StepError, StrangStepper
 from fe_rdsplit.discrete.state import Statistics
@@ -15,7 +15,7 @@ ROBERTSON = network(("A -> B", 0.04), ("2 B -> B + C", 3e7), ("B + C -> A + C", 
 ENZYME = {"E": 0.5, "S": 1, "ES": 0, "P": 0}
 
 
-@everywhere
+@in_parallel
 @pytest.mark.parametrize(
     ("reactions", "initial"),
     [
@@ -33,7 +33,7 @@ def test_second_order_from_zero_products(reactions, initial):
     assert errors[-1] < 1e-5
 
 
-@everywhere
+@in_parallel
 def test_robertson():
     stepper = mixed(ROBERTSON, {"A": 1, "B": 0, "C": 0}, tolerance=1e-5)
     assert levels(finished(stepper, 40)) == pytest.approx([0.7158271, 9.185535e-6, 0.2841637], rel=1e-4)
@@ -42,7 +42,7 @@ def test_robertson():
     assert stepper.statistics.steps < 2000
 
 
-@everywhere
+@in_parallel
 @pytest.mark.parametrize("k", [1e3, 1e9, 1e40])
 @pytest.mark.parametrize("share", [0.01, 0.25, 0.5])
 def test_a_fast_reaction_does_not_ring(k, share):
@@ -50,7 +50,7 @@ def test_a_fast_reaction_does_not_ring(k, share):
     assert levels(stepper) == pytest.approx([1 - share, share], abs=1e-4)
 
 
-@everywhere
+@in_parallel
 @pytest.mark.parametrize(
     ("options", "error"), [({"dt": 0.1}, 1e-3), ({"dt": 30}, 1e-2), ({"dt": 30, "tolerance": 1e-7}, 3e-4)]
 )
@@ -59,13 +59,13 @@ def test_an_autocatalyst_takes_off_on_time(options, error):
     assert levels(finished(stepper, math.log(1e9))) == pytest.approx([0.5, 0.5], abs=error)
 
 
-@everywhere
+@in_parallel
 def test_indirect_autocatalysis_is_resolved():
     net, initial = network(("F + A -> B", 1), ("B -> 2 A", 1)), {"F": 1, "A": 1e-9, "B": 0}
     assert levels(finished(mixed(net, initial, 40), 40)) == pytest.approx(kinetics(net, initial, 40), rel=0.03)
 
 
-@everywhere
+@in_parallel
 @pytest.mark.parametrize("k", [1e3, 1e15, 1e40])
 def test_only_a_seeded_autocatalyst_takes_over(k):
     net = network(("A + B -> 2 B", k))
@@ -73,7 +73,7 @@ def test_only_a_seeded_autocatalyst_takes_over(k):
     assert finished(mixed(net, {"A": 1, "B": 0}, 1), 1).extremes() == {"A": (1, 1), "B": (0, 0)}
 
 
-@everywhere
+@in_parallel
 @pytest.mark.parametrize("k", [1e2, 1e10, 1e40])
 def test_a_driven_cycle_keeps_its_mass_and_has_no_energy(k):
     stepper = mixed(network(("A -> B", k), ("B -> C", 2 * k), ("C -> A", 3 * k)), {"A": 11, "B": 0, "C": 0}, 1)
@@ -82,28 +82,28 @@ def test_a_driven_cycle_keeps_its_mass_and_has_no_energy(k):
         stepper.free_energy()
 
 
-@everywhere
+@in_parallel
 def test_isotope_exchange():
     net = network(("2 H <=> H2", 1, 1), ("2 D <=> D2", 1, 1), ("H + D <=> HD", 2, 1))
     c = finished(mixed(net, {"H": 0, "D": 0, "H2": 1, "D2": 2, "HD": 0}, 2), 200).totals()
     assert c["HD"] ** 2 / (c["H2"] * c["D2"]) == pytest.approx(4, rel=1e-10)
 
 
-@everywhere
+@in_parallel
 @pytest.mark.parametrize("acid", [0, 1e-3])
 def test_water(acid):
     stepper = mixed(network(("0 <=> H + OH", 1.4e-3, 1.4e11)), {"H": acid, "OH": 0}, 1)
     assert levels(finished(stepper, 10)).prod() == pytest.approx(1e-14, rel=1e-9, abs=0)
 
 
-@everywhere
+@in_parallel
 def test_tiny_values_have_a_finite_energy():
     stepper = mixed(network(("A <=> B", 1, 1)), {"A": 1e-300, "B": 0, "C": 0}, 0.1)
     assert -1e-290 < stepper.free_energy() <= 0
     assert -1e-290 < finished(stepper, 1).free_energy() <= 0
 
 
-@everywhere
+@in_parallel
 def test_blow_up_names_species_time_and_place_and_changes_nothing():
     (x,) = fd.SpatialCoordinate(interval())
     problem = Problem(interval(), network(("2 A -> 3 A", 1)), {"A": 0}, {"A": fd.conditional(x > 0.9, 1, 0.1)})
@@ -115,7 +115,7 @@ def test_blow_up_names_species_time_and_place_and_changes_nothing():
     assert (stepper.state.values == before).all()
 
 
-@everywhere
+@in_parallel
 def test_rates_vary_in_space_and_change_between_steps():
     mesh, k = interval(), fd.Constant(1)
     (x,) = fd.SpatialCoordinate(mesh)

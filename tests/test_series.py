@@ -5,7 +5,7 @@ import warnings
 import firedrake as fd
 import numpy as np
 import pytest
-from support import WORLD, diffusing, everywhere, finished, interval, mixed, network
+from support import WORLD, diffusing, finished, in_parallel, interval, mixed, network
 
 from fe_rdsplit import (
     Dirichlet,
@@ -95,7 +95,7 @@ FORMS = {
 }
 
 
-@everywhere
+@in_parallel
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("options", [{"dt": None, "tolerance": 1e-3}, {"dt": 5.0}], ids=["adaptive", "fixed"])
 def test_steps_miss_no_peak_or_jump(read, form, options):

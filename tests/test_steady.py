@@ -5,7 +5,7 @@ import math
 import firedrake as fd
 import numpy as np
 import pytest
-from support import everywhere, interval, levels, mixed, network, project_mesh, whole
+from support import everywhere, in_parallel, interval, levels, mixed, network, project_mesh, whole
 
 from fe_rdsplit import Dirichlet, Flux, Problem, Robin, StepError, StrangStepper, simulate
 from fe_rdsplit.io.output.folder import Folder
@@ -91,7 +91,7 @@ def test_a_forced_split_is_not_steady_on_a_state_of_its_own():
     assert (stepper.t, len(caught)) == (10, 2)
 
 
-@pytest.mark.parallel([1, 2])
+@in_parallel
 def test_a_steady_state_is_written_and_resumed(folder):
     for resume in (False, True):
         simulate(slab(), None, folder, resume=resume)

@@ -4,14 +4,14 @@ import math
 
 import firedrake as fd
 import pytest
-from support import diffusing, everywhere, finished, interval, levels, mixed, network, project_mesh, whole
+from support import diffusing, finished, in_parallel, interval, levels, mixed, network, project_mesh, whole
 
 from fe_rdsplit import Dirichlet, Flux, Problem, Robin, StepError, StrangStepper
 
 DECAY = network(("A -> 0", 1))
 
 
-@everywhere
+@in_parallel
 @pytest.mark.parametrize(
     ("dt", "end", "steps"), [(99.9999999, 100, (1, 2)), (0.1, 0.7, (7,)), (0.3, 1, (4,)), (0.001, 1, (1000,))]
 )
@@ -23,7 +23,7 @@ def test_a_run_lands_on_its_end(dt, end, steps):
     assert levels(stepper) == pytest.approx(end, rel=1e-13)
 
 
-@everywhere
+@in_parallel
 @pytest.mark.parametrize("options", [{"dt": 0.07}, {"tolerance": 1e-4}])
 def test_observers_see_the_output_times(options):
     times = []
@@ -31,7 +31,7 @@ def test_observers_see_the_output_times(options):
     assert times == [0, 0.1, 0.2, 0.3, 0.35]
 
 
-@everywhere
+@in_parallel
 def test_the_error_follows_the_tolerance():
     mesh = interval(12)
     wave = fd.cos(fd.pi * fd.SpatialCoordinate(mesh)[0])
@@ -53,13 +53,13 @@ def test_a_wild_first_trial_does_not_loosen_the_tolerance():
     assert levels(finished(StrangStepper(problem, 10, tolerance=1e-5), 10)) == pytest.approx(reference, rel=3e-3)
 
 
-@everywhere
+@in_parallel
 def test_adaptive_steps_pass_a_switch_from_nothing():
     stepper = mixed(network(("0 -> A", lambda t: float(t > 1))), {"A": 0}, tolerance=1e-4, max_dt=0.3)
     assert levels(finished(stepper, 2)) == pytest.approx(1, abs=0.1)
 
 
-@everywhere
+@in_parallel
 @pytest.mark.parametrize("options", [{"dt": 0.5}, {"dt": 1e-20, "tolerance": 1e-3}])
 def test_a_run_stops_at_a_steady_state(options):
     stepper = mixed(network(("A <=> B", 3, 1)), {"A": 1, "B": 0}, **options)
@@ -74,7 +74,7 @@ def test_slow_growth_is_no_steady_state():
     assert levels(stepper) == pytest.approx([0, 1], abs=1e-6)
 
 
-@everywhere
+@in_parallel
 def test_a_collapsing_step_names_species_and_place():
     (x,) = fd.SpatialCoordinate(interval())
     problem = Problem(interval(), network(("2 A -> 3 A", 1)), {"B": 0, "A": 0}, {"B": 1, "A": x})
@@ -84,7 +84,7 @@ def test_a_collapsing_step_names_species_and_place():
     assert stepper.t == pytest.approx(1, abs=0.01)
 
 
-@everywhere
+@in_parallel
 def test_the_user_may_change_the_state():
     stepper = finished(mixed(DECAY, {"A": 1}, 0.01), 0.1)
     A = stepper.concentrations["A"]
@@ -98,7 +98,7 @@ def test_the_user_may_change_the_state():
         stepper.advance()
 
 
-@everywhere
+@in_parallel
 def test_diagnostics():
     stepper = mixed(network(("A <=> 2 B", 1, 1)), {"A": 2, "B": 3, "C": 0}, 1)
     assert stepper.invariants() == pytest.approx({"2 A + B": 7, "C": 0})
@@ -106,7 +106,7 @@ def test_diagnostics():
     assert stepper.free_energy() == pytest.approx(2 * math.log(2) + 3 * math.log(3) - 5)
 
 
-@everywhere
+@in_parallel
 def test_bad_problems():
     mesh = project_mesh("channel")
     x, _ = fd.SpatialCoordinate(mesh)
@@ -153,7 +153,7 @@ def test_bad_options(options, message):
         mixed(DECAY, {"A": 1}, **options)
 
 
-@everywhere
+@in_parallel
 def test_a_mesh_that_moves_is_refused():
     mesh = fd.UnitIntervalMesh(4)
     stepper = diffusing(mesh, 1, 1, 1)
