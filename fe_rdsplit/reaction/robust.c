@@ -11,6 +11,7 @@
 #define VERY_STIFF 1.3e12 /* above this diagonal entry, stiff.c takes over */
 #define TINY 1e-290       /* changes below this are lost to underflow */
 #define CHATTER 0x1p-8    /* in a substep of this share, a law may jump without Newton's method settling */
+#define SEARCH 200        /* attempts in which a node may close in on jumps, as it can slide along one for ever */
 #define SIGNED(i) KIND[i][0]
 
 /* m = (1 - theta) m0 + theta x, and dm/dx. m0 is the arithmetic mean for a species that rises or is signed, and
@@ -122,6 +123,29 @@ INLINE void redo_stiff(
     }
 }
 
+/* Where a law has jumped on the way to x, by more than the error that `growth` stands for. The mean sees one side of
+ * the jump alone. So the extents `before`, at the mean and at x do not lie on a line, as those of a smooth law do. */
+INLINE mask leaps(double growth, const vec *k, const vec *x, const vec *before, const Rates *rates)
+{
+    ARRAY Rates after;
+    ARRAY vec end[SPECIES + 1], bend[CHANNELS];
+    mask found = NOWHERE;
+    EACH(i, SPECIES) end[i] = x[i];
+    end[SPECIES] = all(1);
+    linearise(k, end, &after);
+    EACH(r, CHANNELS) bend[r] = all(0);
+    EACH(l, N_LAW) if (LAW[l][6]) {
+        const int r = LAW[l][0];
+        const vec off = magnitude(before[r] + after.extent[r] - 2 * rates->extent[r]);
+        bend[r] = pick(off > 0.25 * magnitude(after.extent[r] - before[r]), off, all(0));
+    }
+    EACH(n, N_CHANGE) {
+        const vec size = larger(SIZE(k, CHANGE[n][0]), magnitude(x[CHANGE[n][0]]));
+        found |= fabs(CHANGE_WEIGHT[n]) * bend[CHANGE[n][1]] > growth * growth * growth / 12 * size;
+    }
+    return found;
+}
+
 /* What the laws met in the last evaluation of an attempt, and the means `m` if one was not finite. */
 typedef struct {
     Trouble trouble;
@@ -131,17 +155,19 @@ typedef struct {
 /* Try one step from a to x in the active lanes, with the constants k. Return where it worked.
  *
  * Where a law jumps, and drives back from both sides, there is no solution. The `brief` lanes then keep Newton's first
- * iterate, which conserves as well, and so chatter along the jump. */
-INLINE mask attempt(mask active, mask brief, double growth, const vec *k, const vec *a, vec *x, vec *iterations, Last *last)
+ * iterate, which conserves as well, and so chatter along the jump. The `searching` lanes may not leap over one. */
+INLINE mask attempt(mask active, mask brief, mask searching, double growth, const vec *k, const vec *a, vec *x,
+                    vec *iterations, Last *last)
 {
     ARRAY Rates rates;
     ARRAY vec m[SPECIES + 1], slope[SPECIES], z[SPECIES], theta[SPECIES], inverse_a[SPECIES];
-    ARRAY vec lu[N_ENTRY + SPECIES], update[SPECIES], first_iterate[SPECIES];
+    ARRAY vec lu[N_ENTRY + SPECIES], update[SPECIES], first_iterate[SPECIES], before[CHANNELS];
     mask solved = NOWHERE, stiff = NOWHERE;
 
     m[SPECIES] = all(1);
     EACH(i, SPECIES) x[i] = m[i] = a[i];
     linearise(k, m, &rates);
+    if (JUMPS) EACH(r, CHANNELS) before[r] = rates.extent[r];
     EACH(i, SPECIES) {
         z[i] = larger(-rates.jacobian[DIAGONAL[i][0]], all(0));
         stiff |= z[i] > MILD;
@@ -185,6 +211,7 @@ INLINE mask attempt(mask active, mask brief, double growth, const vec *k, const 
     if (JUMPS) {
         EACH(i, SPECIES) x[i] = pick(brief & active, first_iterate[i], x[i]);
         solved |= brief & active;
+        solved &= NOT(searching & leaps(growth, k, x, before, &rates));
     }
     if (N_LAW) {
         last->trouble = rates.trouble;
@@ -224,7 +251,8 @@ void react(int64_t nodes, double *const *c, const Rate (*rates)[2], double dt, d
 
         for (int attempts = 0; any(active); attempts++) {
             load_constants(rates, first, count, share * dt, k);
-            const mask solved = attempt(active, share <= CHATTER, growth, k, a, x, &iterations, &last);
+            const mask searching = attempts < SEARCH ? share > 1e-12 : NOWHERE;
+            const mask solved = attempt(active, share <= CHATTER, searching, growth, k, a, x, &iterations, &last);
             const mask failed = active & NOT(solved);
             const mask stuck = attempts < MAX_ATTEMPTS ? failed & (share < 1e-14 * done + TINY) : active;
             if (any(stuck)) {

@@ -1,6 +1,6 @@
 /* Rate laws and their derivatives, made finite and stopped at zero. It follows these tables:
  *
- *   LAW          channel, way, program, first argument, number of arguments, first input
+ *   LAW          channel, way, program, first argument, number of arguments, first input, whether it may jump
  *   ARGUMENT     species, and 1 or -1 if a positive or a negative rate uses it up and it is not signed, or else 0
  *   PROGRAMS     each distinct program as straight code, if they are short. Otherwise:
  *   INSTRUCTION  operation and three operands, of the OPERATIONS that occur

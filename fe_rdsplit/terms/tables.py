@@ -94,9 +94,9 @@ def generate(problem: Problem, chosen: Sequence[int] | None = None) -> Tables:
         "PARTIAL": (3, partials),
         "KIND": (2, [(name in signed, i) for name, i in zip(species, order, strict=True)]),
         "LAW": (
-            6,
+            7,
             [
-                (law.channel, law.way, programs[law.law.instructions], first, len(names), inputs)
+                (law.channel, law.way, programs[law.law.instructions], first, len(names), inputs, law.law.jumps)
                 for law, names, (first, inputs) in zip(laws, arguments, starts, strict=False)
             ],
         ),
