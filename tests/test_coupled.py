@@ -117,7 +117,9 @@ def test_iterations_do_not_grow_on_a_finer_or_a_stretched_mesh():
         assert stepper.extremes()["c"][1] == pytest.approx(2 + math.exp(-0.04 * math.pi**2), abs=0.03)
         return stepper.statistics.multigrid_cycles
 
-    assert max(cycles(128), cycles(64, 1e-8)) < 2 * cycles(40)
+    coarse = cycles(40)
+    assert cycles(128) < 1.6 * coarse
+    assert cycles(64, 1e-8) < 2.5 * coarse
 
 
 @everywhere

@@ -55,7 +55,8 @@ def production(problem):
         c = np.repeat(np.array(state, dtype=float)[:, None], problem.space.size, 1)
         r, jacobian = np.zeros_like(c), np.zeros((n, *c.shape))
         term.bind(c.__getitem__, r.__getitem__, jacobian.__getitem__, lambda row: None)
-        term.add(0, jacobian=True)
+        term.produce(term.struct, True)
+        term.findings.require_finite(0)
         return r[:, 0], -jacobian[..., 0]
 
     return evaluate
@@ -131,9 +132,10 @@ def test_a_dead_core_at_rest(law, total, start):
     assert stepper.totals()["S"] == pytest.approx(total, rel=1e-3)
 
 
-def test_a_jump_early_in_a_coupled_step_is_seen():
+@pytest.mark.parametrize("coupling", ["coupled", "split"])
+def test_a_jump_early_in_a_step_is_seen(coupling):
     problem = Problem(interval(), [Reaction("S -> 0", rate=ufl.conditional(S > 0.79, 1, 0.1))], {"S": 0}, {"S": 1})
-    stepper = StrangStepper(problem, tolerance=1e-8)
+    stepper = StrangStepper(problem, tolerance=1e-8, coupling=coupling)
     stepper.run(1, every=0.1)
     assert stepper.totals()["S"] == pytest.approx(0.711, rel=1e-6)
 

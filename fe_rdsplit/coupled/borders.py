@@ -1,118 +1,111 @@
 """The boundary conditions of all species, on the vectors of a coupled solve."""
 
-from typing import NamedTuple
-
 import numpy as np
 from numpy.typing import NDArray
 
 from ..discrete.state import State
 from ..errors import StepError
 from ..problem import Problem
-from ..support.parallel import Array
+from ..support.native import Struct
+from ..support.parallel import Array, global_max
 from ..terms.walls import Walls
 from .level import Level
 
 
-class Border(NamedTuple):
-    """The ``nodes`` of one condition, for the species in ``row``, and their ``places`` in a vector."""
-
-    row: int
-    nodes: NDArray
-    places: NDArray
-    holds: bool
-
-
 class Borders:
-    """The terms ``b - B c``, the Dirichlet values, and what crosses.
+    """The terms ``b - B c`` and the Dirichlet values, in arrays over the nodes of one condition after another.
 
     Attributes
     ----------
-    fixed, held
-        By the row of a species with Dirichlet values: those nodes as flags, and as slots.
-    each
-        The border of each of the problem's conditions.
+    fixed
+        By the row of a species with Dirichlet values, those nodes as flags.
+    rows
+        The species of each condition.
+    condition, nodes, places, held
+        For each node of each condition: the number of that, the node, its place in a vector, and whether it is held.
     """
 
     def __init__(self, problem: Problem) -> None:
-        self._problem, self._rows = problem, [problem.species.index(bc.species) for bc in problem.bcs]
-        self._walls = {row: Walls(problem, problem.species[row]) for row in sorted(set(self._rows))}
+        self._problem, self.rows = problem, [problem.species.index(bc.species) for bc in problem.bcs]
+        self._walls = {row: Walls(problem, problem.species[row]) for row in sorted(set(self.rows))}
         self.fixed = {row: walls.fixed for row, walls in self._walls.items() if walls.fixed is not None}
+        each = [self._walls[row].nodes(index) for index, row in enumerate(self.rows)]
+        counts, self._holds = [len(nodes) for nodes, _ in each], [holds for _, holds in each]
+        self._parts = [slice(end - count, end) for count, end in zip(counts, np.cumsum(counts), strict=True)]
+        self.condition = np.repeat(np.arange(len(each)), counts)
+        self.nodes = np.concatenate([np.empty(0, int), *(nodes for nodes, _ in each)])
+        self.held, self._species = (
+            np.array(self._holds, float)[self.condition],
+            np.array(self.rows, int)[self.condition],
+        )
+        self._value, self._load, self._transfer, self._mass, self._prescribed = np.zeros((5, len(self.nodes)))
+        self._drains = any(
+            not (holds or problem.signed[row]) for holds, row in zip(self._holds, self.rows, strict=True)
+        )
 
     def attach(self, level: Level) -> None:
-        """Find the conditions' places on the finest level."""
-        self._level, layout, self.each = level, level.layout, []
-        for index, row in enumerate(self._rows):
-            nodes, holds = self._walls[row].nodes(index)
-            self.each.append(Border(row, nodes, layout.start[row] + layout.slot[row][nodes], holds))
-        self._held = {row: np.flatnonzero(fixed) for row, fixed in self.fixed.items()}
-        self.held = {row: layout.slot[row][nodes] for row, nodes in self._held.items()}
-        self._places = np.concatenate([np.empty(0, int), *(layout.start[row] + s for row, s in self.held.items())])
-        self._entries = [
-            (block, np.array([[e] for entry, e in pattern.index.items() if row in entry]), layout.rank_in_zone[here])
-            for row, nodes in self._held.items()
-            for zone, (pattern, block) in enumerate(zip(level.patterns, level.blocks, strict=True))
-            if len(here := nodes[layout.zone[nodes] == zone])
-        ]
+        """Find the conditions' places on the finest level, and make the ``struct`` Borders of ``system.c``."""
+        self._level, layout, self.places = level, level.layout, np.empty(len(self.nodes), np.int64)
+        for row, part, holds in zip(self.rows, self._parts, self._holds, strict=True):
+            slots = layout.slot[row][self.nodes[part]]
+            self.places[part] = layout.start[row] + slots
+            self._mass[part] = holds * self._problem.places[row].mass[self.nodes[part]]
+            if not holds:
+                level.add_to_diagonal(row, slots, self._transfer[part], np.ones(1))
+        self.struct = Struct(
+            count=len(self.nodes),
+            place=self.places,
+            held=self.held,
+            value=self._value,
+            load=self._load,
+            transfer=self._transfer,
+        )
 
     def impose(self, state: State, t: float) -> None:
         """Set the Dirichlet values of a state."""
         for walls in self._walls.values():
             walls.impose(state, t)
 
-    def move_to(self, t: float, c: Array) -> None:
-        """Evaluate the conditions at the time ``t``, and give ``c`` its Dirichlet values."""
-        self._terms = {}
-        for index, border in enumerate(self.each):
-            if border.holds:
-                c[border.places] = self._walls[border.row].value(index, t)[border.nodes]
+    def move_to(self, t: float) -> None:
+        """Evaluate the conditions at the time ``t``."""
+        for index, (row, part) in enumerate(zip(self.rows, self._parts, strict=True)):
+            if self._holds[index]:
+                self._value[part] = self._walls[row].value(index, t)[self.nodes[part]]
             else:
-                self._terms[index] = self._walls[border.row].inflow(index, t, border.nodes)
+                self._load[part], transfer = self._walls[row].inflow(index, t, self.nodes[part])
+                self._transfer[part], self._prescribed[part] = transfer, not isinstance(transfer, np.ndarray)
 
-    def clear(self, vector: Array) -> None:
-        """Set a vector to zero at the Dirichlet values."""
-        vector[self._places] = 0
+    def hold(self, c: Array) -> None:
+        """Give a vector the Dirichlet values."""
+        c[self.places[self.held > 0]] = self._value[self.held > 0]
 
-    def add(self, c: Array, f: Array) -> None:
-        """Add ``b - B c`` to ``f``."""
-        for index, (load, transfer) in self._terms.items():
-            places = self.each[index].places
-            f[places] += load - transfer * c[places]
+    def slack(self, inflows: Array, reach: Array) -> Array:
+        """Return how far each inflow may be off, which a prescribed one is not.
 
-    def linearise(self) -> None:
-        """Add ``B`` to the blocks, and take the Dirichlet values out of them."""
-        for index, (_, transfer) in self._terms.items():
-            if np.ndim(transfer):
-                row, _, places, _ = self.each[index]
-                self._level.add_to_diagonal(row, places - self._level.layout.start[row], transfer)
-        for block, entries, nodes in self._entries:
-            block[entries, nodes] = 0
-
-    def inflows(self, c: Array, f: Array) -> list[Array]:
-        """Return the rate at which mass comes in at each node of each border.
-
-        At a Dirichlet value it is what keeps that value from changing, given the present ``f``.
+        ``reach`` is the step times each species' size.
         """
-        terms = (self._terms.get(index) for index in range(len(self.each)))
-        return [t[0] - t[1] * c[b.places] if t else -f[b.places] for b, t in zip(self.each, terms, strict=True)]
+        level, conductance = self._level, abs(self._transfer)
+        for row, part, holds in zip(self.rows, self._parts, self._holds, strict=True):
+            if holds:
+                slots = self.places[part] - level.layout.start[row]
+                conductance[part] = abs(level.factors[row] * level.stencils[row].diagonal[slots])
+        return (conductance * reach[self._species] + abs(inflows)) * (1 - self._prescribed)
 
-    def conductances(self) -> list[Array | None]:
-        """Return by how much each of the `inflows` falls as the concentration rises, or None if it is prescribed."""
-        level, result = self._level, list[Array | None]()
-        for index, (row, _, places, holds) in enumerate(self.each):
-            slots = places - level.layout.start[row]
-            value = level.factors[row] * level.stencils[row].diagonal[slots] if holds else self._terms[index][1]
-            result.append(abs(value) if np.ndim(value) else None)
-        return result
+    def stored(self, old: Array, new: Array) -> Array:
+        """Return the mass that each held node has gained."""
+        return self._mass * (new[self.places] - old[self.places])
 
     def check_outflow(self, old: Array, new: Array, sizes: Array, t: float) -> None:
         """Raise a `StepError` if a prescribed outflow has taken a node below zero."""
-        space = self._problem.space
-        for index, (load, _) in self._terms.items():
-            row, nodes, places, _ = self.each[index]
-            drained = (load < 0) & (new[places] < -1e-9 * sizes[row] * (old[places] > 0))
-            if not self._problem.signed[row] and space.anywhere(drained):
-                raise StepError(
-                    f"At t = {t:.6g}, the prescribed flux of {self._problem.species[row]} takes out more than there "
-                    f"is at {space.place(np.isin(np.arange(space.size), nodes[drained]))}. Lower it, or use a Robin "
-                    "condition."
-                )
+        if not self._drains:
+            return
+        problem, space, species = self._problem, self._problem.space, self._species
+        drained: NDArray[np.bool_] = (self._load < 0) & ~problem.signed[species]
+        if drained.any():
+            drained &= new[self.places] < -1e-9 * sizes[species] * (old[self.places] > 0)
+        if (row := int(global_max(space.comm, species[drained].max(initial=-1)))) >= 0:
+            place = space.place(np.isin(np.arange(space.size), self.nodes[drained & (species == row)]))
+            raise StepError(
+                f"At t = {t:.6g}, the prescribed flux of {problem.species[row]} takes out more than there is at "
+                f"{place}. Lower it, or use a Robin condition."
+            )

@@ -67,34 +67,32 @@ class Couplings:
             if anchor.stencil is stencil:
                 anchor.fill(weights)
 
-    def update(self, t: float, c: Array, factors: Array) -> bool:
-        """Set the stencils and their ``factors`` for a time and a state. Return whether a stencil has changed."""
+    def update(self, t: float, c: Array, factors: Array) -> None:
+        """Set the stencils and their ``factors`` for a time and a state."""
         if self._varying or not factors.any():
             factors[:] = [transport.factor(t) for transport in self._transports]
-        changed = False
+        self._last = c.copy() if self.nonlinear else c
         for stencil, open_edges in self._open.items():
             if (weights := self._weights(stencil.row, t, c)) is not None:
-                changed = True
                 self._fill(stencil, weights)
                 if not self._transports[stencil.row].nonlinear:
                     carries = _carries(Edges(*stencil.edges[:2], *weights))
                     if global_max(self.layout.comm, (carries & ~open_edges).any()):
                         open_edges |= carries
                         self._connect()
-        return changed
 
-    def response(self, t: float, c: Array, moved: Array) -> Array:
-        """Return how ``K c`` changes if ``K`` is taken at ``moved`` instead of at ``c``, as it was last."""
-        result = self.layout.zeros()
+    def response(self, t: float, change: Array) -> Array:
+        """Return how ``K c`` changes if ``K`` is taken after a ``change`` from the ``c`` of the last `update`."""
+        result, c, moved = self.layout.zeros(), self._last, self._last + change
         for stencil in self._open:
             if self._transports[stencil.row].nonlinear and (weights := self._weights(stencil.row, t, moved)):
-                values = self.layout.halo.with_ghosts(self.layout.unpack(c, stencil.row))
+                values = self.layout.halo.with_ghosts(self.layout.nodal(c, stencil.row))
                 self.layout.put(result, stencil.row, stencil.change_of_outflow(weights, values))
         return result
 
     def _weights(self, row: int, t: float, c: Array) -> Weights | None:
         def values(row: int) -> Array:
-            result = self.layout.unpack(c, row)
+            result = self.layout.nodal(c, row)
             return result if self._problem.signed[row] else np.maximum(result, 0)
 
         try:

@@ -1,78 +1,86 @@
-"""Solve on one level by a sparse factorisation."""
+"""Set up the sparse factorisation of one level."""
 
 import numpy as np
 import petsctools
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
+from ..support.native import Struct
 from .level import Level
 
 _LARGEST_COPIED = 20_000  # unknowns that every rank factorises for itself
 
 
 class Direct:
-    """The LU factors of a level's whole matrix.
+    """The LU factors of a level's whole matrix, as the ``struct`` Direct of ``multigrid.c``.
 
     They are found without pivoting, which keeps exact zeros, and tiny values right to their own last digits.
     """
 
     def __init__(self, level: Level) -> None:
-        self._level, layout = level, level.layout
-        first = sum(layout.comm.allgather(layout.size)[: layout.comm.rank])
-        own = first + np.arange(layout.size)
-        number = own.astype(float)
-        layout.exchange(number)
-        rows, columns = [own], [own]
-        self._diagonals, self._couplings = [], list[NDArray]()
-        for starts, pattern, block in zip(layout.segment, level.patterns, level.blocks, strict=True):
-            ends = starts[np.array(list(pattern.index), int).reshape(-1, 2).T][:, :, None] + np.arange(block.shape[1])
-            self._couplings.append(np.array([e for (i, j), e in pattern.index.items() if i != j], int))
-            rows.append(own[ends[0, self._couplings[-1]].ravel()])
-            columns.append(own[ends[1, self._couplings[-1]].ravel()])
-            self._diagonals += [(block[e], ends[0, e]) for (i, j), e in pattern.index.items() if i == j]
-        self._edges = []
-        for row, (start, stencil) in enumerate(zip(layout.start, level.stencils, strict=True)):
-            here, there, weights = stencil.ends()
-            rows.append(own[start + here])
-            columns.append(number[start + there])
-            self._edges.append((weights, ~np.isin(here, level.held.get(row, []))))
+        layout, comm = level.layout, level.layout.comm
+        free = [np.setdiff1d(s[: layout.nodes], [-1, *level.held.get(row, [])]) for row, s in enumerate(layout.slot)]
+        counts = np.cumsum([0, *map(len, free)])
+        first, number = sum(comm.allgather(counts[-1])[: comm.rank]), []  # of each species' unknown in each slot
+        for row, (slot, slots) in enumerate(zip(layout.slot, free, strict=True)):
+            number.append(own := np.full(slot.max(initial=0) + 2, -1))  # the last one is for the slot -1
+            own[slots] = first + counts[row] + np.arange(len(slots))
+            own[slot] = layout.halo.with_ghosts(own[slot[: layout.nodes]])
 
-        self._matrix = PETSc.Mat().createAIJ([(layout.size, None)] * 2, comm=layout.comm)
-        self._matrix.setPreallocationCOO(*(np.concatenate(ends).astype(PETSc.IntType) for ends in (rows, columns)))
-        self._b = PETSc.Vec().createWithArray(level.x, comm=layout.comm)
-        self._x = PETSc.Vec().createWithArray(level.u, comm=layout.comm)
-        self._pc = PETSc.PC().create(layout.comm)
-        self._pc.setOperators(self._matrix)
-        options = {"pc_type": "lu", "pc_factor_mat_ordering_type": "nd", "pc_factor_zeropivot": 1e-300}
-        if self._matrix.size[0] > _LARGEST_COPIED and layout.comm.size > 1:
-            options = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_cntl_1": 0}
-        elif layout.comm.size > 1:
-            options = {"pc_type": "redundant", "redundant": options | {"pc_factor_mat_solver_type": "petsc"}}
-        petsctools.set_from_options(self._pc, options, default_prefix="rdsplit_direct")
-        self._ready = False
+        # The matrix's entries, each as its row, its column and where its value comes from
+        diagonal = [(number[r][slots],) * 2 + (level.entries((r, r), slots),) for r, slots in enumerate(free)]
+        couplings, edges = [], []
+        for i, j in dict.fromkeys((i, j) for pattern in level.patterns for i, j in pattern.index if i != j):
+            here, there = layout.slot[i][: layout.nodes], layout.slot[j][: layout.nodes]
+            couplings.append(_among_unknowns(number[i][here], number[j][there], level.entries((i, j), here)))
+        for row, stencil in enumerate(level.stencils):
+            here, there, place = stencil.ends()
+            edges.append(_among_unknowns(number[row][here], number[row][there], place + 1))
+        rows, columns, sources = map(np.concatenate, zip(*diagonal, *couplings, *edges, strict=True))
+        in_blocks = len(sources) - sum(len(edge[0]) for edge in edges)
 
-    def factorise(self) -> None:
-        """Take the level's blocks, which must not have been factorised themselves."""
-        level, layout = self._level, self._level.layout
-        diagonal, edges = np.ones(layout.size), []
-        for values, slots in self._diagonals:
-            diagonal[slots] = values
-        for row, (stencil, (weights, free)) in enumerate(zip(level.stencils, self._edges, strict=True)):
-            layout.part(diagonal, row)[:] += level.factors[row] * stencil.diagonal
-            edges.append(-level.factors[row] * weights() * free)
-            layout.part(diagonal, row)[level.held.get(row, [])] = 0
-        diagonal[diagonal == 0] = 1  # where there is no unknown
-        blocks = (block[entries].ravel() for block, entries in zip(level.blocks, self._couplings, strict=True))
-        self._matrix.setValuesCOO(np.concatenate([diagonal, *blocks, *edges]))
-        if self._ready:
-            self._pc.setUp()
-        else:
-            with petsctools.inserted_options(self._pc):
-                self._pc.setUp()
-                self.solve()
-            self._ready = True
+        self._matrix = PETSc.Mat().createAIJ([(counts[-1], None)] * 2, comm=comm)
+        self._matrix.setPreallocationCOO(rows.astype(PETSc.IntType), columns.astype(PETSc.IntType))
+        self._matrix.setValuesCOO(values := (rows == columns).astype(float))
+        self._vectors, self._factors = self._matrix.createVecs(), _factorisation(self._matrix)
+        self.struct = Struct(
+            unknowns=counts[-1],
+            couplings=in_blocks - counts[-1],
+            edges=len(sources) - in_blocks,
+            unknown=_by_species(free),
+            entry=sources[:in_blocks].copy(),
+            edge=_by_species([place - 1 for *_, place in edges]),
+            values=values,
+            matrix=self._matrix.handle,
+            factors=self._factors.handle,
+            b=self._vectors[0].handle,
+            x=self._vectors[1].handle,
+        )
 
-    def solve(self) -> None:
-        """Set the level's ``u`` to ``W^-1 u``."""
-        self._b.array_w[:] = self._level.u
-        self._pc.apply(self._b, self._x)
+
+def _among_unknowns(rows: NDArray, columns: NDArray, sources: NDArray) -> tuple[NDArray, ...]:
+    kept = (rows >= 0) & (columns >= 0) & (sources != 0)
+    return rows[kept], columns[kept], sources[kept]
+
+
+def _by_species(parts: list[NDArray]) -> NDArray[np.int32]:
+    species = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
+    return np.column_stack([species, np.concatenate(parts)]).astype(np.int32)
+
+
+def _factorisation(matrix: PETSc.Mat) -> PETSc.PC:
+    """Analyse the pattern now, while the options are at hand."""
+    factors, ranks = PETSc.PC().create(matrix.comm), matrix.comm.size
+    factors.setOperators(matrix)
+    options = {"pc_type": "lu", "pc_factor_mat_ordering_type": "qmd", "pc_factor_zeropivot": 1e-300}
+    if matrix.size[0] > _LARGEST_COPIED:
+        options["pc_factor_mat_ordering_type"] = "nd"
+    if matrix.size[0] > _LARGEST_COPIED and ranks > 1:
+        options = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_cntl_1": 0}
+    elif ranks > 1:
+        options = {"pc_type": "redundant", "redundant": options | {"pc_factor_mat_solver_type": "petsc"}}
+    petsctools.set_from_options(factors, options, default_prefix="rdsplit_direct")
+    with petsctools.inserted_options(factors):
+        factors.setUp()
+        factors.apply(*matrix.createVecs())
+    return factors

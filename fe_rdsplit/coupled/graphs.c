@@ -1,5 +1,11 @@
 /* Work on lists of edges, for building the hierarchy. */
 
+/* Sum values by their index, leaving out those with -1. */
+void sum_by(int64_t count, const int32_t *index, const double *values, double *restrict sums)
+{
+    for (int64_t i = 0; i < count; i++) if (index[i] >= 0) sums[index[i]] += values[i];
+}
+
 /* Join each node with the free neighbour that it is tied to most strongly, unless that tie is weak beside its
  * others. Number the resulting groups in `group`. */
 void pair(int64_t nodes, const int32_t *indptr, const int32_t *indices, const double *weight, const double *degree,
@@ -28,19 +34,19 @@ void contract(int64_t count, const int32_t *first_child, const int32_t *children
               const int32_t *indices, const int32_t *parent, int32_t *marks, int32_t *coarse_indptr,
               int32_t *coarse_indices, int32_t *edge)
 {
-#define FAR_ENDS(k, J)                                                                                        \
-    for (int32_t child = first_child[I]; child < first_child[I + 1]; child++)                                 \
-        for (int32_t k = indptr[children[child]], J; k < indptr[children[child] + 1] && (J = parent[indices[k]], 1); k++)
+#define FAR_ENDS(k, far)                                                                                        \
+    for (int32_t child = first_child[own]; child < first_child[own + 1]; child++)                                 \
+        for (int32_t k = indptr[children[child]], far; k < indptr[children[child] + 1] && (far = parent[indices[k]], 1); k++)
     int32_t end = coarse_indptr[0] = 0;
-    for (int32_t I = 0; I < count; coarse_indptr[++I] = end) {
+    for (int32_t own = 0; own < count; coarse_indptr[++own] = end) {
         const int32_t start = end;
-        FAR_ENDS(k, J) if (J >= 0 && J != I && marks[J] < start) {
-            int32_t at = marks[J] = end++;
-            for (; at > start && coarse_indices[at - 1] > J; at--) coarse_indices[at] = coarse_indices[at - 1];
-            coarse_indices[at] = J;
+        FAR_ENDS(k, far) if (far >= 0 && far != own && marks[far] < start) {
+            int32_t at = marks[far] = end++;
+            for (; at > start && coarse_indices[at - 1] > far; at--) coarse_indices[at] = coarse_indices[at - 1];
+            coarse_indices[at] = far;
         }
         for (int32_t at = start; at < end; at++) marks[coarse_indices[at]] = at;
-        FAR_ENDS(k, J) edge[k] = J >= 0 && J != I ? marks[J] : -1;
+        FAR_ENDS(k, far) edge[k] = far >= 0 && far != own ? marks[far] : -1;
     }
 }
 

@@ -11,6 +11,9 @@ from ..support.parallel import Array
 
 Indices = NDArray[np.int32]
 
+TILE = 64  # nodes that a kernel takes at once
+_FLAGS = ["-Wno-psabi", "-fno-semantic-interposition"]  # so that no other library's names replace ours
+
 
 class Edges(NamedTuple):
     """Edges from own nodes to local ones, in the order of their ``rows``, with their `Weights`."""
@@ -29,17 +32,18 @@ class Kernels(Library):
     """The compiled code of the coupled step, which is the same for every problem."""
 
     def __init__(self, comm: MPI.Comm) -> None:
-        super().__init__(comm, "", ["coupled/stencil.c", "coupled/level.c", "coupled/graphs.c"], ["-Wno-psabi"])
-        self.sum_rows = self.function("sum_rows", INTEGER, INTEGER, POINTER, POINTER, INTEGER, POINTER, INTEGER)
+        names = ("vectors", "stencil", "level", "multigrid", "system", "stage", "graphs")
+        super().__init__(comm, f"#define TILE {TILE}", [f"coupled/{n}.c" for n in names], _FLAGS, petsc=True)
+        self._sum_by = self.function("sum_by", INTEGER, *[POINTER] * 3)
 
-    def sums(self, index: Indices, values: Array, count: int) -> Array:
+    def sums(self, index: NDArray, values: Array, count: int) -> Array:
         """Sum values by their index, leaving out those with -1."""
         result, index, values = (
             np.zeros(count),
             np.ascontiguousarray(index, np.int32),
             np.ascontiguousarray(values, float),
         )
-        self.sum_rows(1, len(index), *addresses(index, values), 0, result.ctypes.data, 0)
+        self._sum_by(len(index), *addresses(index, values, result))
         return result
 
     def pair(self, edges: Edges, nodes: int, degree: Array) -> Indices:

@@ -4,15 +4,14 @@ from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
-from mpi4py import MPI
 from numpy.typing import NDArray
 
 from ..operators.halo import Halo, forest
-from ..support.native import aligned_zeros
-from ..support.parallel import Array
-from .graphs import Kernels
+from ..support.native import POINTER, Struct, addresses, aligned_zeros, pointers
+from ..support.parallel import Array, global_max
+from .graphs import TILE, Kernels
 
-SLICE = 8  # as in stencil.c
+SLICE = 8  # as in vectors.c
 
 
 class Layout:
@@ -33,8 +32,8 @@ class Layout:
     ----------
     slot
         For each species, the position of each local node in its part of the vector, or -1.
-    start, length
-        Where each species' part starts, and its length without the ghosts.
+    start, length, spans
+        Where each species' part starts, and its length without the ghosts and with them.
     within, segment
         Where each zone (rows) starts for each species (columns): within its part, and in the whole vector.
     rank_in_zone, counts, padded
@@ -61,14 +60,23 @@ class Layout:
                 shared[here.tobytes()] = np.where(here[self.zone], slot, -1).astype(np.int32)
         self.slot = [shared[here.tobytes()] for here in members.T]
         spans = self.length + SLICE * np.array([1 + (slot[self.nodes :] >= 0).sum() // SLICE for slot in self.slot])
-        self.start, self.size = (
-            np.cumsum(spans) - spans,
-            int(spans.sum()) + 2 * SLICE,
-        )  # a window may reach past the end
+        spans[-1] += 2 * SLICE  # a window may reach past the end
+        self.start, self.spans, self.size = np.cumsum(spans) - spans, spans, int(spans.sum())
         self.within, self.segment = within, self.start + within
-        self._spans = [slice(a, a + b) for a, b in zip(self.start.tolist(), self.length.tolist(), strict=True)]
+        self._parts = [slice(a, a + b) for a, b in zip(self.start.tolist(), self.length.tolist(), strict=True)]
         self._where = [self._indices(slot) for slot in self.slot]
         self._forest = self._connect()
+        self.struct = Struct(
+            count=len(self.slot),
+            nodes=self.nodes,
+            size=self.size,
+            start=self.start,
+            length=self.length,
+            slot=pointers(self.slot),
+            halo=self._forest.handle if self._forest else None,
+        )
+        self._from_nodes, self._to_nodes = (kernels.function(n, *[POINTER] * 3) for n in ("from_nodes", "to_nodes"))
+        self._sizes = kernels.function("sizes", *[POINTER] * 5)
 
     def _indices(self, slot: NDArray) -> tuple[Any, Any]:
         """Return a species' nodes and their slots, as slices if they can be."""
@@ -86,44 +94,41 @@ class Layout:
         """Return the own nodes of a zone, as a slice if they are all."""
         return slice(None) if len(self.members) == 1 else np.flatnonzero(self.zone[: self.nodes] == zone)
 
-    def exchange(self, vector: Array) -> None:
-        """Fill the ghosts of a vector."""
-        if self._forest is not None:
-            self._forest.bcastBegin(MPI.DOUBLE, vector, vector, MPI.REPLACE)
-            self._forest.bcastEnd(MPI.DOUBLE, vector, vector, MPI.REPLACE)
+    def tiles(self, row: int) -> NDArray[np.int32]:
+        """Return the slot at which the tile of each slice of a species starts."""
+        zones = zip(self.within[:, row], self.padded * self.members[:, row], strict=True)
+        return np.concatenate([start + np.arange(0, n, SLICE) // TILE * TILE for start, n in zones]).astype(np.int32)
+
+    def sizes(self, x: Array, y: Array, z: Array) -> Array:
+        """Return three rows with each species' largest magnitude: in ``x``, in ``x - y`` and in ``z``."""
+        self._sizes(self.struct, *addresses(x, y, z, result := np.empty((3, len(self.slot)))))
+        return global_max(self.comm, result)
 
     def zeros(self) -> Array:
-        """Return a new vector."""
-        return aligned_zeros(1, self.size)[0]
+        """Return a new vector. There is a spare slot before each species, the first one too."""
+        return aligned_zeros(1, SLICE + self.size)[0, SLICE:]
 
     def part(self, vector: Array, row: int) -> Array:
         """Return a view of one species, without its ghosts."""
-        return vector[self._spans[row]]
-
-    def parts(self, vector: Array) -> list[Array]:
-        """Return a view of each species."""
-        return [vector[span] for span in self._spans]
+        return vector[self._parts[row]]
 
     def put(self, vector: Array, row: int, values: Array) -> None:
         """Set one species from its nodal values."""
         nodes, slots = self._where[row]
-        vector[self._spans[row]][slots] = values[nodes]
+        vector[self._parts[row]][slots] = values[nodes]
 
-    def slots(self, row: int, values: Any) -> Array:
-        """Return nodal values in the slots of one species."""
-        result, (nodes, slots) = np.zeros(self.length[row]), self._where[row]
-        result[slots] = values[nodes]
-        return result
-
-    def pack(self, values: Any) -> Array:
+    def from_nodes(self, values: Any, out: Array | None = None) -> Array:
         """Return the vector for nodal values, one row for each species. Padding and ghosts are zero."""
-        vector = self.zeros()
-        for row in range(len(self._where)):
-            self.put(vector, row, values[row])
-        return vector
+        values, out = np.ascontiguousarray(values, float), self.zeros() if out is None else out
+        self._from_nodes(self.struct, *addresses(values, out))
+        return out
 
-    def unpack(self, vector: Array, row: int, out: Array | None = None) -> Array:
-        """Return the nodal values of one species. Where it does not live, they are zero or stay those of ``out``."""
-        out, (nodes, slots) = np.zeros(self.nodes) if out is None else out, self._where[row]
+    def to_nodes(self, vector: Array, out: Array) -> None:
+        """Set a row of nodal values for each species, with zeros where it does not live."""
+        self._to_nodes(self.struct, *addresses(vector, out))
+
+    def nodal(self, vector: Array, row: int) -> Array:
+        """Return one of those rows."""
+        out, (nodes, slots) = np.zeros(self.nodes), self._where[row]
         out[nodes] = self.part(vector, row)[slots]
         return out

@@ -8,7 +8,8 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from ..support.parallel import Array, global_sum
+from ..support.native import Struct
+from ..support.parallel import global_sum
 from .aggregation import aggregate
 from .direct import Direct
 from .layout import Layout
@@ -17,11 +18,10 @@ from .stencil import Anchor, Stencil
 
 _DIRECT = 1000  # unknowns up to which a problem is factorised whole
 _COARSEST = 300  # unknowns
-_MILD = 1.03  # the step times K_ii / m_i up to which smoothing needs no coarser level
 
 
 class Multigrid:
-    """V-cycles with one block Jacobi sweep before and after each coarse correction.
+    """The levels of the V-cycles in ``multigrid.c``.
 
     Parameters
     ----------
@@ -35,7 +35,9 @@ class Multigrid:
     Attributes
     ----------
     fine
-        The finest level, whose ``blocks`` the caller sets before `prepare`.
+        The finest level, whose ``blocks`` the caller sets.
+    exact
+        Whether a cycle is a direct solve.
     """
 
     def __init__(
@@ -59,53 +61,12 @@ class Multigrid:
             level, unknowns = coarse, _unknowns(layout)
             self._levels.append(level)
         for row, anchor in anchors.items():
-            self.fine.hold(row, anchor.slots)
-        self._anchors, self._direct = anchors, Direct(level)
-        self._last, self.exact = level, len(self._levels) == 1
-
-    def prepare(self, step: float) -> None:
-        """Take new blocks, which hold the mass divided by ``step``."""
-        for depth, level in enumerate(self._levels):
-            self._last = level
-            if level.coarse is None:
-                self._direct.factorise()
-                return
-            mild = step * max(f * s.stiffness for f, s in zip(level.factors, level.stencils, strict=True)) < _MILD
-            if not mild:
-                level.restrict(level.coarse)
-                for row, anchor in self._anchors.items():
-                    slots, pull = anchor.pulls[depth]
-                    level.coarse.add_to_diagonal(row, slots, level.factors[row] * pull)
-            level.factorise()
-            if mild:
-                return
-
-    def cycle(self, level: Level, whole: bool = True) -> None:
-        """Replace ``level.u`` by an approximation of ``W^-1 u``, as a ``whole`` or for the moving species."""
-        if level.coarse is None:
-            self._direct.solve()
-        else:
-            level.relax(whole)
-            self._finish(level, level.coarse, whole)
-
-    def product(self, x: Array, scale: Array, out: Array) -> None:
-        """Set ``out`` to the cycle's result for ``W x``. Both are packed, and in units of each species' ``scale``."""
-        fine = self.fine
-        if fine.coarse is None:
-            out[:] = x
-        else:
-            fine.unpack(x, scale)
-            fine.relax_product()
-            self._finish(fine, fine.coarse, False, (1 / scale, out))
-
-    def _finish(self, level: Level, coarse: Level, whole: bool, scaled: tuple[Array, Array] | None = None) -> None:
-        if level is self._last:
-            level.x[:] = level.u
-        else:
-            level.descend(coarse)
-            self.cycle(coarse, whole=False)
-            level.ascend(coarse)
-        level.sweep(whole, scaled)
+            self.fine.hold(row, anchor.nodes)
+            anchor.descend()
+            for coarse, (slots, pull) in zip(self._levels[1:], anchor.pulls, strict=False):
+                coarse.add_to_diagonal(row, slots, pull, level.factors[row:])
+        self._direct, self.exact = Direct(level), level is self.fine
+        self.struct = Struct(fine=self.fine.struct, last=None, direct=self._direct.struct, cycles=0)
 
 
 def is_small(layout: Layout, dimension: int) -> bool:

@@ -3,16 +3,6 @@
  * Reading scattered neighbours one by one is what limits a product. So where the processor can permute two
  * registers, all the neighbours of a round lie in one WINDOW of the vector, which two loads fetch. In a
  * well-ordered mesh that takes few more rounds than a row has edges. */
-#include <math.h>
-#include <stdint.h>
-#include <string.h>
-
-#define SLICE 8
-#define EACH(r, n) _Pragma("GCC unroll 8") for (int r = 0; r < (n); r++)
-#define ROWS(r) EACH(r, SLICE)
-
-typedef double slice __attribute__((vector_size(8 * SLICE), aligned(8)));
-#define AT(p) (*(slice *)(p))
 
 #if defined(__AVX512F__) && !defined(NO_WINDOWS)
 #include <immintrin.h>
@@ -40,49 +30,66 @@ typedef float singles __attribute__((vector_size(4 * SLICE), aligned(4)));
 #endif
 
 typedef struct {
-    const int64_t *start;  /* the first round of each slice */
+    const int64_t *start;  /* for each slice its first round, and the first of those that reach its own tile or beyond */
     const int32_t *window; /* the slot at which each round's window starts */
     const shift *column;   /* SLICE for each round: the far ends of its edges, within the window */
     const float *weight;   /* SLICE for each round: w_ij = -K_ij over the unit, or zero */
     const float *rest;     /* what rounding has taken from each weight, on the finest level */
-    const double *unit;
+    const double *unit, *stiffness;   /* the latter is the largest K_ii / m_i */
     const double *diagonal, *surplus; /* for each slot, K_ii and by how much more the smoother takes for it */
     const double *excess;  /* for each slot, by how much more of a constant flows out than in, or NULL */
 } Stencil;
 
-/* Set one slice of `count` products at once, as they can share what they read of the matrix. If `exact`, they are
- * -K x, whose diffusion is zero for a constant. Otherwise they are N x, where N is the smoother's diagonal less K. */
+/* EXACT is -K, whose diffusion is zero for a constant. ALL is N, the smoother's diagonal less K. EARLIER has its
+ * columns in earlier tiles, and LATER the others. */
+typedef enum { EXACT, ALL, EARLIER, LATER } Terms;
+
+/* Set one slice of `count` products at once, as they can share what they read of the matrix. */
 static inline __attribute__((always_inline)) void multiply(const Stencil *m, int64_t i, const int count,
-                                                           const int exact, const double *const *x, slice *sum)
+                                                           const int exact, Terms terms, const double *const *x,
+                                                           slice *sum)
 {
+    const int64_t *start = m->start + 2 * i / SLICE;
     EACH(s, count) sum[s] = (slice){0};
-    for (int64_t k = m->start[i / SLICE]; k < m->start[i / SLICE + 1]; k++) {
+    for (int64_t k = start[terms == LATER], end = start[terms == EARLIER ? 1 : 2]; k < end; k++) {
         const slice weight = exact ? WIDENED(m->weight + SLICE * k) + WIDENED(m->rest + SLICE * k) : WIDENED(m->weight + SLICE * k);
         EACH(s, count) {
             const slice far = fetch(x[s] + m->window[k], m->column + SLICE * k);
             sum[s] += weight * (exact ? far - AT(x[s] + i) : far);
         }
     }
-    const slice own = !exact ? AT(m->surplus + i) : m->excess ? -AT(m->excess + i) : (slice){0};
-    EACH(s, count) sum[s] = *m->unit * sum[s] + own * AT(x[s] + i);
+    EACH(s, count) sum[s] *= *m->unit;
+    if (exact ? m->excess != NULL : terms != EARLIER) {
+        const slice own = exact ? -AT(m->excess + i) : AT(m->surplus + i);
+        EACH(s, count) sum[s] += own * AT(x[s] + i);
+    }
 }
 
-/* Deal the edges of each slot, from `first` to `last` in `column`, into rounds. Set `start`, each round's `window`,
- * each edge's `place` among the weights, and the `size` of a shift. Each column becomes its shift. */
-void deal(int64_t slices, const int32_t *first, const int32_t *last, int32_t *column, int64_t *start, int32_t *place,
-          int32_t *window, int64_t *size)
+/* Deal the edges of each slot, from `first` to `last` in `column`, into rounds. `tile` has the slot at which each slice's
+ * tile starts. Set `start`, each round's `window`, each edge's `place` among the weights, and the `size` of a shift.
+ * Each column becomes its shift. */
+void deal(int64_t slices, const int32_t *first, const int32_t *last, const int32_t *tile, int32_t *column,
+          int64_t *start, int32_t *place, int32_t *window, int64_t *size)
 {
-    int64_t round = start[0] = 0;
-    for (int64_t s = 0; s < slices; start[++s] = round, first += SLICE, last += SLICE) {
-        int32_t next[SLICE];
-        for (memcpy(next, first, sizeof next);; round++) {
-            int64_t lowest = INT64_MAX;
-            ROWS(r) if (next[r] < last[r] && column[next[r]] < lowest) lowest = column[next[r]];
-            if (lowest == INT64_MAX) break;
-            window[round] = lowest -= lowest % SLICE; /* so that loads are aligned */
-            ROWS(r) if (next[r] < last[r] && column[next[r]] < lowest + WINDOW) {
-                column[next[r]] -= lowest;
-                place[next[r]++] = SLICE * round + r;
+    int64_t round = *start++ = 0;
+    for (int64_t s = 0; s < slices; s++, first += SLICE, last += SLICE) {
+        ROWS(r) for (int32_t k = first[r]; k < last[r]; k++) place[k] = -1;
+        for (int later = 0; later < 2; later++, *start++ = round) {
+            for (const int64_t limit = later ? INT32_MAX : tile[s];; round++) {
+                int32_t next[SLICE];
+                int64_t lowest = limit;
+                ROWS(r) {
+                    next[r] = -1;
+                    for (int32_t k = first[r]; k < last[r]; k++)
+                        if (place[k] < 0 && column[k] < (next[r] < 0 ? limit : column[next[r]])) next[r] = k;
+                    if (next[r] >= 0 && column[next[r]] < lowest) lowest = column[next[r]];
+                }
+                if (lowest == limit) break;
+                window[round] = lowest -= lowest % SLICE; /* so that loads are aligned */
+                ROWS(r) if (next[r] >= 0 && column[next[r]] < lowest + WINDOW) {
+                    column[next[r]] -= lowest;
+                    place[next[r]] = SLICE * round + r;
+                }
             }
         }
     }

@@ -1,6 +1,5 @@
 """A transport matrix on one level of the hierarchy, as weights on edges, and the matrix that it gives the next."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,8 +10,6 @@ from ..support.parallel import Array, global_max
 from ..terms.transport import Weights
 from .graphs import Edges, Indices
 from .layout import SLICE, Layout
-
-_DAMPING = 0.9  # of the smoother
 
 
 class _Link(NamedTuple):
@@ -44,8 +41,8 @@ class Stencil:
         The sum of the diagonal on this rank.
     directed
         Whether a flow or a drift makes the weights differ by direction.
-    stiffness, obtuse
-        The largest ``K_ii / m_i`` on any rank, and whether any weight is negative.
+    obtuse
+        Whether a weight is negative on any rank.
     """
 
     def __init__(self, layout: Layout, row: int, edges: Edges, mass: Array, *, exact: bool = False) -> None:
@@ -53,16 +50,16 @@ class Stencil:
         slot, slots, first = layout.slot[row], layout.length[row], edges.bounds(layout.nodes)
         own, far, bounds = slot[: layout.nodes], slot[edges.columns], np.zeros((2, slots), np.int32)
         bounds[:, own[own >= 0]] = first[:-1][own >= 0], first[1:][own >= 0]
-        self._start, self._place = np.empty(slots // SLICE + 1, np.int64), np.empty(len(far), np.int32)
-        size, windows = np.zeros(1, np.int64), np.empty(len(far), np.int32)
-        deal = layout.kernels.function("deal", INTEGER, *[POINTER] * 7)
-        deal(slots // SLICE, *addresses(*bounds, far, self._start, self._place, windows, size))
+        self._start, self._place = np.empty(2 * slots // SLICE + 1, np.int64), np.empty(len(far), np.int32)
+        size, windows, tiles = np.zeros(1, np.int64), np.empty(len(far), np.int32), layout.tiles(row)
+        deal = layout.kernels.function("deal", INTEGER, *[POINTER] * 8)
+        deal(slots // SLICE, *addresses(*bounds, tiles, far, self._start, self._place, windows, size))
         self._window = windows[: self._start[-1]].copy()
         self._column = np.zeros(SLICE * len(self._window), f"i{size[0]}")
         self._column[self._place] = far
-        self._weight = aligned_zeros(1, len(self._column) // 2)[0].view(np.float32)
+        self._weight = aligned_zeros(1, len(self._column), np.float32)[0]
         self._rest = np.zeros_like(self._weight) if exact else None
-        self.directed, self._unit = edges.outward is not None, np.ones(1)
+        self.directed, self._unit, self._stiffness = edges.outward is not None, np.ones(1), np.zeros(1)
         self.diagonal, self.surplus = aligned_zeros(2, slots)
         self._excess = aligned_zeros(1, slots)[0] if self.directed and exact else None
         self.parent = np.full(slots, -1, np.int32)
@@ -72,7 +69,7 @@ class Stencil:
     def struct(self) -> list[int]:
         """The fields of the struct Stencil."""
         edges = self._start, self._window, self._column, self._weight, self._rest
-        return addresses(*edges, self._unit, self.diagonal, self.surplus, self._excess)
+        return addresses(*edges, self._unit, self._stiffness, self.diagonal, self.surplus, self._excess)
 
     def fill(self, weights: Weights) -> None:
         """Set the weights here and on all coarser levels.
@@ -94,9 +91,9 @@ class Stencil:
             if self._excess is not None:
                 self._excess[slots] = excess
         self.diagonal[slots] = diagonal
-        self.surplus[slots] = np.maximum(diagonal / _DAMPING, 1.1 * (diagonal - negative)) - diagonal
+        self.surplus[slots] = -negative  # which keeps it convergent
         local = (diagonal / self._mass[nodes]).max(initial=0), (negative < -1e-12 * abs(diagonal)).any()
-        self.total, (self.stiffness, self.obtuse) = diagonal.sum(), global_max(layout.comm, local).tolist()
+        self.total, (self._stiffness[0], self.obtuse) = diagonal.sum(), global_max(layout.comm, local).tolist()
         if self.coarse:
             self.coarse.fill(self._summed(weights))
 
@@ -140,10 +137,10 @@ class Stencil:
         self.coarse = Stencil(layout, self.row, edges, kernels.sums(own, self._mass, layout.nodes))
         return self.coarse
 
-    def ends(self) -> tuple[NDArray, NDArray, Callable[[], Array]]:
-        """Return the slots at both ends of each edge, and a function for the smoother's weights."""
-        slot, (rows, columns, *_), place = self.layout.slot[self.row], self.edges, self._place
-        return slot[rows], slot[columns], lambda: self._weight[place].astype(float) * self._unit
+    def ends(self) -> tuple[NDArray, NDArray, NDArray]:
+        """Return the slots at both ends of each edge, and its place among the weights."""
+        slot, (rows, columns, *_) = self.layout.slot[self.row], self.edges
+        return slot[rows], slot[columns], self._place
 
     def freeze(self) -> None:
         """Let go of all that only another `fill` would need."""
@@ -160,8 +157,8 @@ class Anchor:
 
     Attributes
     ----------
-    slots
-        Those of the own fixed nodes.
+    nodes
+        The own fixed ones.
     pulls
         For each coarser level, slots and what to add to their diagonal beyond the sum over their aggregates.
     """
@@ -170,18 +167,26 @@ class Anchor:
 
     def __init__(self, stencil: Stencil, fixed: NDArray[np.bool_]) -> None:
         self.stencil, layout, (rows, columns, *_) = stencil, stencil.layout, stencil.edges
-        self.slots = layout.slot[stencil.row][: layout.nodes][fixed[: layout.nodes]]
+        self.nodes = np.flatnonzero(fixed[: layout.nodes])
         self._edges = np.flatnonzero(fixed[columns] & ~fixed[rows])
         self._neighbours = layout.slot[stencil.row][rows[self._edges]]
         self.pulls: list[tuple[NDArray, Array]] = []
+        self._sums: list[NDArray] = []
+
+    def descend(self) -> None:
+        """Find the aggregates of the neighbours, once the stencil has its coarser levels."""
+        stencil, slots = self.stencil, self._neighbours
+        while stencil.coarse:
+            parents = stencil.parent[slots]
+            slots = np.unique(parents[parents >= 0])
+            self._sums.append(np.where(parents < 0, -1, np.searchsorted(slots, parents)))
+            self.pulls.append((slots, np.zeros(len(slots))))
+            stencil = stencil.coarse
 
     def fill(self, weights: Weights) -> None:
         """Take the stencil's new weights."""
-        pull = (weights.inward if weights.outward is None else weights.outward)[self._edges]
-        stencil, slots, summed, self.pulls = self.stencil, self._neighbours, 0.0, []
-        while stencil.coarse:
-            parents = stencil.parent[slots]
-            slots, index = np.unique(parents[parents >= 0], return_inverse=True)
-            pull = np.bincount(index, pull[parents >= 0], len(slots)).astype(float)
-            self.pulls.append((slots, (self._WEAKER - summed) * pull))
-            stencil, pull, summed = stencil.coarse, self._WEAKER * pull, 1.0
+        pull, summed = (weights.inward if weights.outward is None else weights.outward)[self._edges], 0.0
+        for index, (slots, values) in zip(self._sums, self.pulls, strict=True):
+            pull = self.stencil.layout.kernels.sums(index, pull, len(slots))
+            values[:] = (self._WEAKER - summed) * pull
+            pull, summed = self._WEAKER * pull, 1.0

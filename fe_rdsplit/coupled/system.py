@@ -3,11 +3,11 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from firedrake.petsc import PETSc
 
 from ..discrete.state import State
 from ..errors import StepError
 from ..problem import Problem
+from ..support.native import DOUBLE, INTEGER, POINTER, Struct, address, addresses, pointers
 from ..support.parallel import Array, global_max, global_sum
 from ..terms.production import Production
 from ..terms.rates import RateConstants
@@ -25,14 +25,16 @@ class Pace(NamedTuple):
 
 
 class System:
-    """``f = M r(c) - (K + B) c + b``, on vectors in the order of ``layout``.
+    """``f = M r(c) - (K + B) c + b``, on vectors in the order of ``layout``. Its kernels are in ``system.c``.
 
     Attributes
     ----------
     c, f
         The argument and the result of `evaluate`.
     ramps
-        If there are laws, the values below which one may be stopped from using a species up.
+        For each species, the value below which a law may be stopped from using it up.
+    timed
+        Whether any coefficient depends on the time.
     mass
         ``M``. It is zero wherever there is no unknown, as at a Dirichlet value.
     """
@@ -53,26 +55,48 @@ class System:
         self._fine = fine = self.multigrid.fine
         self.borders.attach(fine)
 
-        self.c, self.f = layout.zeros(), layout.zeros()
-        self.mass = layout.pack([place.mass for place in problem.places])
-        self.borders.clear(self.mass)
+        self.c, self.f, self.ramps = layout.zeros(), layout.zeros(), np.zeros(len(problem.species))
+        self.mass = layout.from_nodes([place.mass for place in problem.places])
+        self.mass[self.borders.places[self.borders.held > 0]] = 0
+        self.timed = any(coefficient.timed for coefficient in problem.coefficients)
         self._amounts = np.array([place.size * place.scale for place in problem.places])
-        self._supplies = {
-            row: np.zeros(layout.length[row])
-            for channel, site in zip(problem.network.channels, problem.sites, strict=True)
-            for row in map(problem.species.index, channel.species)
-            if site.surface and not problem.places[row].surface
-        }
+        self._supplies: list[tuple[int, slice, Array]] = []
         for zone, production in self._productions:
             self._bind(zone, production)
+        self.struct = Struct(
+            multigrid=self.multigrid.struct,
+            c=self.c,
+            f=self.f,
+            mass=self.mass,
+            borders=self.borders.struct,
+            term_count=len(self._productions),
+            terms=pointers(production.struct for _, production in self._productions),
+            step=1.0,
+            broken=0,
+        )
+        function = layout.kernels.function
+        self._evaluate = function("evaluate", POINTER, INTEGER, checked=True)
+        self._diffuse, self._pace = (
+            function("diffuse", *[POINTER] * 3, checked=True),
+            function("pace", POINTER, POINTER),
+        )
+        self._add_inflows = function("add_inflows", POINTER, DOUBLE, POINTER)
 
     def _bind(self, zone: int, production: Production) -> None:
-        starts, within, index = self.layout.segment[zone], self.layout.within[zone], self._fine.patterns[zone].index
+        layout, index = self.layout, self._fine.patterns[zone].index
+
+        def supply(row: int) -> Array | None:
+            if not production.surface or self.problem.places[row].surface:
+                return None
+            start, count = layout.within[zone, row], layout.padded[zone]
+            self._supplies.append((row, slice(start, start + count), np.zeros(count)))
+            return self._supplies[-1][-1]
+
         production.bind(
-            lambda row: self.c[starts[row] :],
-            lambda row: self.f[starts[row] :],
+            lambda row: self.c[layout.segment[zone, row] :],
+            lambda row: self.f[layout.segment[zone, row] :],
             lambda entry: self._fine.blocks[zone][index[entry]],
-            lambda row: self._supplies[row][within[row] :] if row in self._supplies else None,
+            supply,
         )
 
     @property
@@ -93,41 +117,55 @@ class System:
                 result.append((zone, Production(problem, self._rates, channels, nodes, site.mass[nodes])))
         return result
 
-    def move_to(self, t: float, step: float) -> None:
-        """Go to a stage at the time ``t``, and give ``c`` the Dirichlet values of that time."""
-        self.t, self.step = t, step
-        self._rates.update(t)
-        self.borders.move_to(t, self.c)
-
-    def update(self) -> bool:
-        """Bring transport up to date with the time and with ``c``. Return whether its weights have changed."""
-        changed, fine = self.couplings.update(self.t, self.c, self._fine.factors), self._fine
-        for row, supply in self._supplies.items():
-            spreading = fine.factors[row] * fine.stencils[row].diagonal
-            supply[:] = (spreading + self.layout.part(self.mass, row) / self.step) * (spreading > 0)
-        return changed
-
-    @PETSc.Log.EventDecorator("RDSplitResidual")
-    def evaluate(self, *, jacobian: bool = False) -> None:
-        """Set ``f``. With ``jacobian``, also start the matrix, which `linearise` must then finish."""
-        self.f.fill(0)
-        for block in self._fine.blocks if jacobian else ():
-            block.fill(0)
+    def start(self, state: State, t: float, step: float) -> None:
+        """Begin a step from a state, which is also in ``c``, with stages of the length ``step``."""
+        self.step = self.struct["step"] = float(step)
+        self.struct["broken"] = 0
         for _, production in self._productions:
-            production.add(self.t, jacobian=jacobian)
-        self._fine.diffuse(self.c, self.f)
-        self.borders.add(self.c, self.f)
-
-    def residual(self, base: Array, out: Array) -> None:
-        """Set ``out`` to ``M (c - base) / step - f``."""
-        self._fine.residual(self.c, base, self.mass, 1 / self.step, self.f, out)
-        self.borders.clear(out)
-
-    def resize(self, state: State) -> None:
-        """Give the laws the species' sizes at the start of a step."""
+            production.findings.clear()
         self._rates.resize(state.values, state.peak)
         if self.problem.laws:
-            self.ramps = np.repeat(self._rates.ramp_widths(), np.diff([*self.layout.start, self.layout.size]))
+            self.ramps[:] = self._rates.ramp_widths()
+        self._read_coefficients(t)
+
+    def move_to(self, t: float) -> None:
+        """Go to a stage at the time ``t``, with a new ``c``."""
+        if self.timed or self.couplings.nonlinear:
+            self._read_coefficients(t)
+        self.t = t
+
+    def _read_coefficients(self, t: float) -> None:
+        self.t = t
+        self._rates.update(t)
+        for _, production in self._productions:
+            production.rates.refresh()
+        self.borders.move_to(t)
+        self.update()
+
+    def update(self) -> None:
+        """Bring transport up to date with the time and with ``c``."""
+        fine = self._fine
+        if self.couplings.nonlinear:
+            self.borders.hold(self.c)
+        self.couplings.update(self.t, self.c, fine.factors)
+        for row, slots, supply in self._supplies:
+            spreading = fine.factors[row] * fine.stencils[row].diagonal[slots]
+            supply[:] = (spreading + self.layout.part(self.mass, row)[slots] / self.step) * (spreading > 0)
+
+    def evaluate(self, *, jacobian: bool = False) -> None:
+        """Give ``c`` its Dirichlet values, and set ``f``. With ``jacobian``, also start the matrix of a stage."""
+        self._evaluate(self.struct, jacobian)
+
+    def add_inflows(self, factor: float, sums: Array) -> None:
+        """Add a multiple of the rate at which mass comes in, for the present ``c``, at each node of the borders."""
+        if self.borders.fixed:
+            self.evaluate()
+        self._add_inflows(self.struct, factor, address(sums))
+
+    def require_finite(self) -> None:
+        """Raise a `StepError` if a law has not been finite since the `start`."""
+        for _, production in self._productions:
+            production.findings.require_finite(self.t)
 
     def warn(self) -> None:
         """Warn of the laws that were stopped at zero in the last evaluation."""
@@ -135,35 +173,32 @@ class System:
             production.findings.warn(self.t)
 
     def pace(self) -> Pace:
-        """Measure the rates that limit a step, between `evaluate` with the Jacobian and `linearise`."""
-        layout, fine, grows = self.layout, self._fine, 0.0
-        decays = fine.factors * [stencil.total for stencil in fine.stencils]
-        for row, parts in enumerate(fine.diagonals):
-            for losses, start in parts:
-                decays[row] += abs(losses).sum()
-                if losses.min(initial=0) < 0:
-                    mass, c, f = (layout.part(v, row)[start : start + len(losses)] for v in (self.mass, self.c, self.f))
-                    rising = (losses < 0) & (mass * c > 1e-290)
-                    grows = max(grows, (np.minimum(-losses, f / c)[rising] / mass[rising]).max(initial=0))
-        decays = global_sum(layout.comm, decays) / self._amounts
-        if not np.isfinite(decays).all():
+        """Measure the rates that limit a step, right after `evaluate` with the Jacobian."""
+        comm, fine, found = self.layout.comm, self._fine, np.empty(len(self._amounts) + 1)
+        self._pace(self.struct, address(found))
+        decays = found[:-1] + fine.factors * [stencil.total for stencil in fine.stencils]
+        decays = float((global_sum(comm, decays) / self._amounts).max())
+        if not decays < np.inf:
+            self.require_finite()
             raise StepError(f"The rates overflowed in the step from t = {self.t:.6g}.")
-        return Pace(float(decays.max()), float(global_max(layout.comm, grows)))
+        return Pace(decays, float(global_max(comm, found[-1])))
+
+    def fastest_reaction(self) -> float:
+        """Return the largest derivative of any species' rate, right after `evaluate` with the Jacobian."""
+        layout, largest = self.layout, 0.0
+        for block, pattern, starts in zip(self._fine.blocks, self._fine.patterns, layout.segment, strict=True):
+            for (row, _), entry in pattern.index.items():
+                mass = self.mass[starts[row] : starts[row] + block.shape[1]]
+                largest = max(largest, (abs(block[entry]) / np.where(mass > 0, mass, np.inf)).max(initial=0))
+        return float(global_max(layout.comm, largest))
 
     def turnover(self) -> float:
         """Return the largest share of a species that transport brings to or takes from the nodes in unit time."""
-        self.f.fill(0)
-        self._fine.diffuse(self.c, self.f)
+        self._diffuse(self._fine.struct, *addresses(self.c, self.f))
         carried = self.layout.zeros()  # what a flow or a drift brings and takes may cancel exactly
         for row, (factor, stencil) in enumerate(zip(self._fine.factors, self._fine.stencils, strict=True)):
             self.layout.part(carried, row)[:] = 1e-2 * factor * stencil.diagonal * stencil.directed
-        sums: Any = [np.add.reduceat(abs(v), self.layout.start) for v in (self.f, carried * self.c, self.mass * self.c)]
+        mass = self.layout.from_nodes([place.mass for place in self.problem.places])  # of Dirichlet values too
+        sums: Any = [np.add.reduceat(abs(v), self.layout.start) for v in (self.f, carried * self.c, mass * self.c)]
         diffused, flowed, present = global_sum(self.layout.comm, sums)
         return float(((diffused + flowed) / np.where(present > 0, present, np.inf)).max())
-
-    @PETSc.Log.EventDecorator("RDSplitLinearise")
-    def linearise(self) -> None:
-        """Prepare the multigrid cycle for ``W = M / step - df/dc``, less the change of ``K`` with ``c``."""
-        self._fine.add_to_diagonals(self.mass, 1 / self.step)
-        self.borders.linearise()
-        self.multigrid.prepare(self.step)

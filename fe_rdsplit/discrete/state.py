@@ -1,6 +1,6 @@
 """What a step changes, and what it costs."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from ..support.parallel import Array
 
@@ -16,7 +16,7 @@ class State:
     peak: Array  # the largest value that step control has seen, for each species
 
     def copy(self) -> "State":
-        return replace(self, **{name: array.copy() for name, array in vars(self).items()})
+        return State(*(array.copy() for array in vars(self).values()))
 
 
 @dataclass

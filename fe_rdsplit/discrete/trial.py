@@ -9,8 +9,30 @@ from ..support.parallel import Array, global_max
 from .space import Space
 from .state import State
 
-# The error that each species may have, given its size and its change over the step.
-Allowance = Callable[[Array, Array], Array]
+
+class Allowance(NamedTuple):
+    """The error that each species may have, given its size and its change over the step.
+
+    That is ``absolute``, plus the share ``of_size``, or if that is less the share ``of_change`` but at least the share
+    ``of_seed`` of the size. A size counts as at least ``least``, and as at least the share ``of_largest`` of any other.
+    """
+
+    absolute: float
+    of_size: float
+    of_change: float
+    of_seed: float
+    of_largest: float
+    least: Array
+
+    def parts(self, size: Array, change: Array) -> tuple[Array, Array]:
+        """Return what the size alone allows, and what the change does. Both lack the absolute part."""
+        scale = np.maximum(np.maximum(size, self.least), self.of_largest * size.max())
+        return self.of_size * scale, np.maximum(self.of_change * change, self.of_seed * scale)
+
+    def times(self, share: float) -> "Allowance":
+        """Return a share of it."""
+        absolute, of_size, of_change, of_seed = (share * part for part in self[:4])
+        return Allowance(absolute, of_size, of_change, of_seed, self.of_largest, self.least)
 
 
 class Trial(NamedTuple):

@@ -80,7 +80,8 @@ class ReactionStage:
         self.rates.resize(state.values, state.peak)
         rows = state.values.ctypes.data + self._rows * state.values.strides[0]
         report = np.array([0, 0, -1, 0, 0], dtype=np.int64)  # the struct Report in network.h
-        rates, findings = self.rates.table.ctypes.data, self._findings.clear()
+        rates, findings = self.rates.table.ctypes.data, self._findings.address
+        self._findings.clear()
         self._react(self._space.size, rows.ctypes.data, rates, dt, self._growth, report.ctypes.data, findings)
 
         iterations, halvings, failures = global_sum(self._space.comm, [*report[:2], report[2] >= 0])

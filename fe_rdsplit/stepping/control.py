@@ -12,11 +12,12 @@ from ..discrete.state import State, Statistics
 from ..discrete.trial import Allowance, Trial
 from ..errors import StepError, TooStiffError
 from ..problem import Problem
-from ..support.parallel import Array
+from ..support.parallel import TINY, Array
 
 Attempt = Callable[[State, float, float, Allowance], Trial]
 
 _SHORTEST = 1e-13  # as a share of the time
+_SCARCE = 1e-12  # the share of the largest species below which no other counts as smaller still
 _CRAWL = 1000  # steps to the next landing, beyond which a limit that rounding sets is a failure
 
 LEEWAY = 8.0  # the most by which an error may pass the tolerance if it fades before the next landing
@@ -72,10 +73,10 @@ class Accuracy:
     absolute: float = 0.0
     least: Array | float = 0.0  # size
 
-    def allowed(self, scale: Array, change: Array, leeway: Array | float = 1.0) -> Array:
-        scale = np.maximum(scale, self.least)
-        beside_change = np.maximum(self.relative ** (1 / 3) * change, 1e-9 * scale)
-        return self.absolute + np.minimum(self.relative * leeway * scale, beside_change) + 1e-290
+    def allowance(self, size: Array, peak: float) -> Allowance:
+        """Return it for a step from species of this ``size``, the largest of which has once been at ``peak``."""
+        least = np.maximum(np.maximum(size, self.least), _SCARCE * max(size.max(), peak))
+        return Allowance(self.absolute + TINY, self.relative, self.relative ** (1 / 3), 1e-9, _SCARCE, least)
 
 
 @dataclass
@@ -100,24 +101,10 @@ class AdaptiveSteps:
     ) -> Step:
         dt, end = shorten(t, wanted, until)
         size, failures, peak = sizes(self._problem.space, state.values), 0, state.peak.max()
-
-        def allowed(new_size: Array, change: Array, leeway: Array | float = 1.0) -> Array:
-            scale = np.maximum(size, new_size)
-            return accuracy.allowed(np.maximum(scale, 1e-12 * max(scale.max(), peak)), change, leeway)
-
-        def excess(trial: Trial, then: float) -> Array:
-            """Return each species' error over what it may be in a step that ends ``then``."""
-            leeway: Array | float = 1.0
-            if until is not None and trial.fading is not None:
-                shrinking = np.maximum(size - trial.size, 0) / (size + 1e-290) / dt
-                leeway = np.clip(1 + (trial.fading - 2 * shrinking) * max(until - then, 0) / 2, 1, LEEWAY)
-            # The edge of a front or a seed decides what follows, so its relative error counts, which is this.
-            edge = (dt * trial.growth) ** 3 / 12 / accuracy.relative
-            return np.maximum(trial.error / allowed(trial.size, trial.change, leeway), max(edge, 1e-9))
-
         for count in range(200):
+            allowance = accuracy.allowance(size, peak)
             try:
-                trial = attempt(state, t, dt, lambda *measures: SOLVE * self._trend.used * allowed(*measures))
+                trial = attempt(state, t, dt, allowance.times(SOLVE * self._trend.used))
             except TooStiffError as error:
                 if (until or t + dt) - t > _CRAWL * error.longest:
                     raise
@@ -125,18 +112,19 @@ class AdaptiveSteps:
             except StepError as error:
                 cause, factor, failures = str(error), 0.25, failures + 1
             else:
-                errors = excess(trial, t + dt)
-                factor = 0.9 / errors.max() ** (1 / 3)
-                if errors.max() <= 1 and (factor >= 1 or factor * dt >= _SHORTEST * abs(t)):
+                left = 0 if until is None else until - t - dt
+                excess = _excess(trial, allowance, size, dt)
+                factor = 0.9 / (largest := max(errors := excess(left))) ** (1 / 3)
+                if largest <= 1 and (factor >= 1 or factor * dt >= _SHORTEST * abs(t)):
                     trial.accept()
                     trial.after.peak = np.maximum(state.peak, trial.size)
-                    self._trend.used = float(np.clip(excess(trial, math.inf).max(), 1e-5, LEEWAY))
-                    ideal = dt / excess(trial, t + dt * (1 + min(factor, 4))).max() ** (1 / 3)
+                    self._trend.used = min(max(max(excess(0)), 1e-5), LEEWAY)
+                    ideal = dt / max(excess(left - dt * min(factor, 4))) ** (1 / 3)
                     next_dt = self._propose(dt, ideal, wanted if end is not None and dt < wanted else 0, count)
                     return Step(state.values, trial.after, t + dt if end is None else end, dt, False, next_dt)
                 if count >= 3:  # growth from nothing has the same relative error at any step, so fix its scale
                     size = np.where(size == 0, trial.size, size)
-                worst = int(errors.argmax())
+                worst = errors.index(largest)
                 cause = f"The error in {self._problem.species[worst]} at {trial.locate(worst)} stays too large."
                 # After a sudden start, the error falls far more slowly than the step's cube.
                 factor = min(max(factor, 0.1), 0.4 if count else 1)
@@ -155,6 +143,25 @@ class AdaptiveSteps:
             factor *= min(max(ideal / trend.ideal, 0.5), 4) ** 0.5
         trend.ideal = float(ideal) if factor < 20 else None
         return float(factor * dt)
+
+
+def _excess(trial: Trial, allowance: Allowance, before: Array, dt: float) -> Callable[[float], list[float]]:
+    """Return each species' error over what it may be, as a function of the time that is left for it to fade."""
+    by_size, by_change = allowance.parts(trial.size, trial.change)
+    errors = np.where(trial.error < np.inf, trial.error, np.inf)
+    # The edge of a front or a seed decides what follows, so its relative error counts, which is this.
+    edge = max(min(dt * trial.growth, 1e50) ** 3 / 12 / allowance.of_size, 1e-9)
+    shrinking = np.maximum(before - trial.size, 0) / (before + TINY) / dt
+    fading = -shrinking if trial.fading is None else trial.fading / 2 - shrinking
+    species = np.array([errors, by_size, by_change, fading]).T.tolist()
+
+    def excess(left: float) -> list[float]:
+        return [
+            max(error / (allowance.absolute + min(min(max(1 + rate * max(left, 0), 1), LEEWAY) * size, change)), edge)
+            for error, size, change, rate in species
+        ]
+
+    return excess
 
 
 def keeps_pace(problem: Problem, step: Step, change: Array, tolerance: float, horizon: float) -> bool:

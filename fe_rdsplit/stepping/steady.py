@@ -13,6 +13,7 @@ from ..discrete.diagnostics import sizes
 from ..discrete.state import State, Statistics
 from ..errors import StepError
 from ..problem import Problem
+from ..support.parallel import TINY
 from .control import Accuracy, AdaptiveSteps, Trend
 
 MAX_STEPS = 1000
@@ -34,7 +35,7 @@ def find_steady(
             raise StepError(f"No steady state was found. On the way there: {error}") from None
         state, elapsed = step.after, elapsed + step.dt
         scale = np.maximum(sizes(space, state.values), np.maximum(1e-6 * state.peak, 1e-12 * state.peak.max()))
-        change = sizes(space, state.values - step.before) / (scale + 1e-290)
+        change = sizes(space, state.values - step.before) / (scale + TINY)
         statistics.substeps += 1
         # A longer step may still show a slow process, until rounding in the flows would swamp it.
         exhausted = step.dt >= min(1e30 * settled, coupled.stiffest / 2)

@@ -6,36 +6,95 @@ from importlib.resources import files
 from typing import Any
 
 import numpy as np
+from firedrake.petsc import PETSc
 from mpi4py import MPI
 from numpy.typing import NDArray
+from petsctools import get_petsc_dirs
 
 from .internals import compile_and_load
 
 POINTER, INTEGER, DOUBLE = ctypes.c_void_p, ctypes.c_int64, ctypes.c_double
+_VIEW: Any = ctypes.c_char.from_buffer
 
 
 class Library:
-    """The C files ``names`` of the package, compiled as one behind the generated text ``prelude``."""
+    """The C files ``names`` of the package, compiled as one behind the generated text ``prelude``.
 
-    def __init__(self, comm: MPI.Comm, prelude: str, names: Sequence[str], flags: Sequence[str] = ()) -> None:
+    With ``petsc``, they may call PETSc.
+    """
+
+    def __init__(
+        self, comm: MPI.Comm, prelude: str, names: Sequence[str], flags: Sequence[str] = (), *, petsc: bool = False
+    ) -> None:
         code = "\n".join([prelude, *(files("fe_rdsplit").joinpath(name).read_text() for name in names)])
+        links = ["-lm"]
+        if petsc:
+            flags = [*flags, *get_petsc_dirs(prefix="-I", subdir="include")]
+            links += [path for flag in ("-L", "-Wl,-rpath,") for path in get_petsc_dirs(prefix=flag, subdir="lib")]
+            links.append("-lpetsc")
         # Fast math would remove the tests for NaN and the compensated sums.
-        self._library = compile_and_load(code, "c", cppargs=("-fno-fast-math", *flags), ldargs=("-lm",), comm=comm)
+        self._library = compile_and_load(code, "c", cppargs=("-fno-fast-math", *flags), ldargs=(*links,), comm=comm)
 
-    def function(self, name: str, *arguments: Any) -> Any:
-        """Return a C function that takes the given ctypes."""
+    def function(self, name: str, *arguments: Any, checked: bool = False) -> Any:
+        """Return a C function that takes the given ctypes. If ``checked``, it returns an error code of PETSc."""
         function = getattr(self._library, name)
-        function.argtypes, function.restype = arguments, None
+        function.argtypes, function.restype = arguments, _check if checked else None
         return function
 
 
-def addresses(*arrays: NDArray | None) -> list[int]:
-    """Return the address of each contiguous array, and NULL for None. The caller keeps the arrays alive."""
-    return [0 if array is None else array.ctypes.data for array in arrays]
+def _check(code: int) -> None:
+    if code:
+        raise PETSc.Error(code)
 
 
-def aligned_zeros(rows: int, width: int) -> NDArray[np.float64]:
-    """Return an array that starts on a cache line, as vector loads need."""
-    raw = np.zeros(rows * width + 8)
-    skip = -raw.ctypes.data % 64 // 8
+class Struct:
+    """A C struct with these fields of 8 bytes each, in this order. It keeps alive what they point to.
+
+    A float is a ``double`` and an integer an ``int64_t``. An array, a C function or a Struct is a pointer to it,
+    and None is NULL. A Struct can itself be passed as a `POINTER`.
+    """
+
+    def __init__(self, **fields: Any) -> None:
+        self._integers, self._fields = np.zeros(len(fields), np.int64), dict(fields)
+        self._doubles, self._places = self._integers.view(float), {name: i for i, name in enumerate(fields)}
+        self._as_parameter_ = address(self._integers)
+        for name, value in fields.items():
+            self[name] = value
+
+    def __setitem__(self, name: str, value: Any) -> None:
+        self._fields[name] = value
+        if isinstance(value, float):
+            self._doubles[self._places[name]] = value
+        else:
+            self._integers[self._places[name]] = value if isinstance(value, int | np.integer) else address(value)
+
+    def __getitem__(self, name: str) -> Any:
+        """Return a number as C has left it."""
+        return (self._doubles if isinstance(self._fields[name], float) else self._integers).item(self._places[name])
+
+
+def address(thing: Any) -> int:
+    """Return where a contiguous array, a `Struct` or a C function lies, and NULL for None."""
+    if isinstance(thing, np.ndarray):
+        try:
+            return ctypes.addressof(_VIEW(thing))  # which takes a third of the time
+        except (TypeError, ValueError):  # it is empty or read-only
+            return thing.ctypes.data
+    return thing._as_parameter_ if isinstance(thing, Struct) else (thing and ctypes.cast(thing, POINTER).value) or 0
+
+
+def addresses(*things: Any) -> list[int]:
+    """Return the `address` of each. The caller keeps them alive."""
+    return list(map(address, things))
+
+
+def pointers(things: Any) -> NDArray[np.int64]:
+    """Return an array of the `addresses`."""
+    return np.array(addresses(*things), np.int64)
+
+
+def aligned_zeros(rows: int, width: int, kind: Any = float) -> NDArray:
+    """Return an array that starts on a cache line, as vector loads need. One more line may be read after it."""
+    raw = np.zeros(rows * width + 32, kind)
+    skip = -raw.ctypes.data % 64 // raw.itemsize
     return raw[skip : skip + rows * width].reshape(rows, width)

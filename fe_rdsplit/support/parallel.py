@@ -10,6 +10,8 @@ from numpy.typing import ArrayLike, NDArray
 T = TypeVar("T")
 Array = NDArray[np.float64]
 
+TINY = 1e-290  # beside a size, it keeps a quotient finite
+
 
 def global_sum(comm: MPI.Comm, values: ArrayLike) -> Any:
     """Sum a number or an array over all ranks."""

@@ -21,11 +21,12 @@ class Findings:
         self._data = np.empty(2 + len(tables.species) + len(tables.arguments), dtype=np.int64)
         self._values = self._data[2 : 2 + len(tables.species)].view(float)
         self._stopped = self._data[2 + len(tables.species) :]
+        self.address = self._data.ctypes.data
+        self.clear()
 
-    def clear(self) -> int:
-        """Forget all, and return the address for the kernel."""
+    def clear(self) -> None:
+        """Forget all."""
         self._data.fill(-1)
-        return self._data.ctypes.data
 
     def require_finite(self, t: float) -> None:
         """Raise a `StepError` if a law was not finite."""

@@ -27,11 +27,28 @@ static inline void slow_down(const double *const *conductance, int64_t first, in
     LOOP(t, N_TERM) rates->jacobian[TERM[t][0]] += TERM_WEIGHT[t] * rates->partial[TERM[t][1]];
 }
 
-/* Add r times each node's weight to result[species][node], and subtract its derivatives from jacobian[entry][node]
- * unless that is NULL. The conductances count on a SURFACE, for the species that have one. */
-void produce(int64_t nodes, const double *weights, const Rate (*constants)[2], const double *const *conductance,
-             const double *const *c, double *const *result, double *const *jacobian, Findings *findings)
+typedef struct Term {
+    int (*produce)(const struct Term *, int64_t); /* so that other code can call it */
+    int64_t nodes;
+    const double *weights;
+    const Rate (*constants)[2];
+    const double *const *conductance; /* on a SURFACE, for the species that have one */
+    const double *const *c;
+    double *const *result, *const *jacobian;
+    Findings *findings;
+} Term;
+
+/* Add r times each node's weight to result[species][node]. With `derivatives`, subtract those from
+ * jacobian[entry][node]. Return whether a law has not been finite since the findings were cleared. */
+int produce(const Term *term, int64_t derivatives)
 {
+    const int64_t nodes = term->nodes;
+    const double *const *c = term->c;
+    double *const *result = term->result, *const *jacobian = term->jacobian;
+    Findings *findings = term->findings;
+    if (findings->node >= 0) return 1;
+    LOOP(a, N_ARGUMENT) findings->stopped[a] = -1;
+
     ARRAY Rates rates;
     ARRAY vec k[N_CONSTANT], m[SPECIES + 1], below[SPECIES], sum[SPECIES], dropped[SPECIES];
     m[SPECIES] = all(1);
@@ -46,7 +63,7 @@ void produce(int64_t nodes, const double *weights, const Rate (*constants)[2], c
             below[i] = value - m[i];
             sum[i] = dropped[i] = all(0);
         }
-        load_constants(constants, first, count, all(1), k);
+        load_constants(term->constants, first, count, all(1), k);
         linearise(k, m, &rates);
         if (N_LAW) {
             const Trouble trouble = rates.trouble;
@@ -55,19 +72,20 @@ void produce(int64_t nodes, const double *weights, const Rate (*constants)[2], c
                 ARRAY vec values[SPECIES];
                 EACH(i, SPECIES) values[i] = m[i];
                 note_broken(&trouble, values, first_of(trouble.broken >= 0), first, findings);
-                return;
+                return 1;
             }
         }
-        const vec weight = load(weights + first, count);
-        if (SURFACE) slow_down(conductance, first, count, weight, &rates);
+        const vec weight = load(term->weights + first, count);
+        if (SURFACE) slow_down(term->conductance, first, count, weight, &rates);
         if (any(negative)) EACH(p, N_PARTIAL) {
             const int *of = PARTIAL[p];
             if (of[2] < SPECIES) rates.extent[of[0]] += (1.0 - 2 * of[1]) * rates.partial[p] * below[of[2]];
         }
         add_changes(rates.extent, sum, dropped);
         EACH(i, SPECIES) store(result[i] + first, load(result[i] + first, count) + weight * sum[i], count);
-        if (jacobian) EACH(e, N_ENTRY) {
+        if (derivatives) EACH(e, N_ENTRY) {
             store(jacobian[e] + first, load(jacobian[e] + first, count) - weight * rates.jacobian[e], count);
         }
     }
+    return 0;
 }

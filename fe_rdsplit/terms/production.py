@@ -3,11 +3,9 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import numpy as np
-
 from ..operators.elimination import Entry
 from ..problem import Problem
-from ..support.native import INTEGER, POINTER, Library, addresses
+from ..support.native import INTEGER, POINTER, Library, Struct, pointers
 from ..support.parallel import Array
 from .findings import Findings
 from .rates import RateConstants
@@ -25,6 +23,10 @@ class Production:
         The species that the kernel reads and writes, as rows of the problem.
     entries
         The two species, as rows of the problem, of each entry ``dr_i / dc_j`` that the kernel writes.
+    produce, struct
+        The kernel of ``production.c``, and after `bind` its first argument.
+    rates
+        What the kernel reads. It must be refreshed when the rate constants have changed.
     """
 
     def __init__(
@@ -33,10 +35,11 @@ class Production:
         tables = generate(problem, channels)
         self.rows = [problem.species.index(name) for name in tables.species]
         self.entries = [(self.rows[i], self.rows[j]) for i, j in tables.entries]
-        source = f"{tables.source}\n#define SURFACE {int(problem.sites[channels[0]].surface)}"
+        self.surface = problem.sites[channels[0]].surface
+        source = f"{tables.source}\n#define SURFACE {int(self.surface)}"
         library = Library(problem.space.comm, source, [*SOURCES, "terms/production.c"], tables.flags)
-        self._produce = library.function("produce", INTEGER, *[POINTER] * 7)
-        self._weights, self._rates = weights, rates.restricted(channels, nodes)
+        self.produce = library.function("produce", POINTER, INTEGER)
+        self._weights, self.rates = weights, rates.restricted(channels, nodes)
         self.findings = Findings(problem, rates, tables, nodes)
 
     def bind(
@@ -50,17 +53,14 @@ class Production:
 
         On a surface, an exchange is slowed if it is far faster than the ``conductance`` that supplies its species.
         """
-        self._tables = [np.array(addresses(*map(part, self.rows))) for part in (values, result)]
-        self._tables.append(np.array(addresses(*map(jacobian, self.entries))))
-        self._limits = np.array(addresses(*map(conductance, self.rows)))
-        self._addresses = addresses(self._weights, self._rates.table, self._limits, *self._tables)
-
-    def add(self, t: float, *, jacobian: bool) -> None:
-        """Add the amounts to the result, and subtract their derivatives from the ``jacobian``.
-
-        The rates must be those of time ``t``. It is collective, and raises a `StepError` where a law is not finite.
-        """
-        self._rates.refresh()
-        *given, derivatives = self._addresses
-        self._produce(len(self._weights), *given, derivatives if jacobian else 0, self.findings.clear())
-        self.findings.require_finite(t)
+        self.struct = Struct(
+            produce=self.produce,
+            nodes=len(self._weights),
+            weights=self._weights,
+            constants=self.rates.table,
+            conductance=pointers(map(conductance, self.rows)),
+            c=pointers(map(values, self.rows)),
+            result=pointers(map(result, self.rows)),
+            jacobian=pointers(map(jacobian, self.entries)),
+            findings=self.findings.address,
+        )
