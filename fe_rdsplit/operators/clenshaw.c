@@ -1,23 +1,78 @@
-/* Clenshaw's recurrence, out = c u + alpha b - beta A b - out, for WIDTH interleaved vectors at once.
+/* Clenshaw's recurrence, out = c u + alpha b - beta A b - out, for WIDTH interleaved vectors of `real` at once.
  * One read of a weight serves them all. */
 
-#define PART (WIDTH < LANES ? WIDTH : LANES) /* as much of one slot as fits a register */
-#if WIDTH == 1
-typedef double part;
-#else
-typedef double part __attribute__((vector_size(8 * PART)));
-#endif
+#define LEAST(a, b) ((a) < (b) ? (a) : (b))
+#define SPAN LEAST(SLICE * WIDTH, 8 * LANES / BYTES) /* as much of one slice as fits a register */
+#define PART LEAST(WIDTH, SPAN)                      /* as much of one slot */
+#define PACKED (WIDTH * BYTES <= 8)                  /* whether a slot is loaded as one number */
 
-static const int64_t COUNTING[] __attribute__((aligned(64))) = {0, 1, 2, 3, 4, 5, 6, 7};
+typedef real reg __attribute__((vector_size(BYTES * SPAN)));
+typedef real unaligned __attribute__((vector_size(BYTES * SPAN), aligned(BYTES)));
+#define AT(place) (*(unaligned *)(place))
 
 typedef struct {
-    const double *c, *u, *b;
-    double *out;
-    double alpha, beta;
+    const real *c, *u, *b;
+    real *out;
+    real alpha, beta;
 } Term;
 
-static inline void irregular_slice(const Graph *g, int64_t s, const Term *t)
+/* The values by slot that go with the n-th register of a slice's interleaved data. Up to a register beyond is read. */
+static inline reg by_slot(const real *values, const int n)
 {
+    if (WIDTH >= SPAN) return values[n * SPAN / WIDTH] - (reg){0};
+    const int first = n * SPAN / WIDTH / SPAN * SPAN;
+    const reg loaded = AT(values + first);
+#ifdef __clang__
+    reg spread;
+    UNROLLED(l, SPAN) spread[l] = loaded[(n * SPAN + l) / WIDTH - first];
+    return spread;
+#else
+    __typeof__(loaded < loaded) from;
+    UNROLLED(l, SPAN) from[l] = (n * SPAN + l) / WIDTH - first;
+    return __builtin_shuffle(loaded, from);
+#endif
+}
+
+/* A register of the slots that `column` lists. */
+static inline reg gathered(const real *b, const int32_t *column)
+{
+#if WIDTH * BYTES == 4
+    typedef float __attribute__((may_alias)) cell;
+#else
+    typedef double __attribute__((may_alias)) cell;
+#endif
+    cell __attribute__((vector_size(sizeof(reg)))) cells;
+    UNROLLED(l, sizeof cells / sizeof(cell)) cells[l] = ((const cell *)b)[column[l]];
+    return (reg)cells;
+}
+
+static inline __attribute__((always_inline)) void whole_slice(const Graph *g, int64_t s, const Term *t, const reg *c,
+                                                              const int regular)
+{
+    enum { N = SLICE * WIDTH / SPAN };
+    const int64_t i = SLICE * s * WIDTH;
+    reg own[N], sum[N];
+    UNROLLED(n, N) {
+        own[n] = AT(t->b + i + n * SPAN);
+        sum[n] = g->leak ? by_slot(g->leak + SLICE * s, n) * own[n] : (reg){0};
+    }
+    for (uint64_t k = (uint64_t)g->start[s] / SLICE; k < (uint64_t)g->start[s + 1] / SLICE; k++) UNROLLED(n, N) {
+        reg far;
+        if (regular) far = AT(t->b + (int64_t)g->lead[k] * WIDTH + n * SPAN);
+        else far = gathered(t->b, g->column + SLICE * k + n * SPAN / WIDTH);
+        sum[n] += by_slot(g->weight + SLICE * k, n) * (own[n] - far);
+    }
+    UNROLLED(n, N) {
+        const int64_t at = i + n * SPAN;
+        const reg kept = t->alpha * own[n] - AT(t->out + at);
+        AT(t->out + at) = kept + (c[n % (WIDTH / PART)] * AT(t->u + at) - t->beta * sum[n]);
+    }
+}
+
+#if !PACKED
+static inline void slot_by_slot(const Graph *g, int64_t s, const Term *t)
+{
+    typedef real part __attribute__((vector_size(BYTES * PART)));
     enum { PARTS = WIDTH / PART };
     const part *b = (const part *)t->b, *u = (const part *)t->u, *c = (const part *)t->c;
     part *out = (part *)t->out;
@@ -29,45 +84,11 @@ static inline void irregular_slice(const Graph *g, int64_t s, const Term *t)
         EDGES(g, s, e) ROWS(r) sum[r] += g->weight[e + r] * (own[r] - b[(int64_t)g->column[e + r] * PARTS + p]);
         ROWS(r) {
             const int64_t at = (i + r) * PARTS + p;
-            out[at] = c[p] * u[at] + t->alpha * own[r] - t->beta * sum[r] - out[at];
+            out[at] = (t->alpha * own[r] - out[at]) + (c[p] * u[at] - t->beta * sum[r]);
         }
     }
 }
-
-/* The values by slot that go with the n-th vector of a slice's interleaved data. */
-static inline vec by_slot(const double *values, const int n)
-{
-    const double *from = values + n * LANES / WIDTH / LANES * LANES;
-    if (WIDTH >= LANES) return all(values[n * LANES / WIDTH]);
-    const vec loaded = load(from, LANES);
-#ifdef __clang__
-    vec spread;
-    UNROLLED(l, LANES) spread[l] = loaded[(n * LANES + l) / WIDTH % LANES];
-    return spread;
-#else
-    return WIDTH == 1 ? loaded : __builtin_shuffle(loaded, (*(const mask *)COUNTING + n * LANES) / WIDTH % LANES);
 #endif
-}
-
-static inline void regular_slice(const Graph *g, int64_t s, const Term *t, const vec *c)
-{
-    enum { N = SLICE * WIDTH / LANES };
-    const int64_t i = SLICE * s * WIDTH;
-    vec own[N], sum[N];
-    UNROLLED(n, N) {
-        own[n] = load(t->b + i + n * LANES, LANES);
-        sum[n] = g->leak ? by_slot(g->leak + SLICE * s, n) * own[n] : all(0);
-    }
-    for (uint64_t k = (uint64_t)g->start[s] / SLICE; k < (uint64_t)g->start[s + 1] / SLICE; k++) {
-        const double *far = t->b + (int64_t)g->lead[k] * WIDTH;
-        UNROLLED(n, N) sum[n] += by_slot(g->weight + SLICE * k, n) * (own[n] - load(far + n * LANES, LANES));
-    }
-    UNROLLED(n, N) {
-        const int64_t at = i + n * LANES;
-        const vec kept = c[n % (WIDTH / PART)] * load(t->u + at, LANES) - load(t->out + at, LANES);
-        store(t->out + at, kept + t->alpha * own[n] - t->beta * sum[n], LANES);
-    }
-}
 
 /* Terms `first` to `first + depth - 1` of `count`, as a wave that runs toward level 0: on diagonal d, level
  * d + k does its k-th term. Each level is then still in the cache from its last term, and only the end of the
@@ -75,9 +96,8 @@ static inline void regular_slice(const Graph *g, int64_t s, const Term *t, const
  *
  * Term k has the coefficients c[count - 1 - k], and swaps the roles of `even` and `odd`. In the last term,
  * alpha and beta count half. */
-void wave(const Graph *graph, const double *c, const double *u, double *even, double *odd, double alpha,
-          double beta, int64_t count, int64_t first, int64_t depth, int64_t from, int64_t to, int64_t low,
-          int64_t high)
+void wave(const Graph *graph, const real *c, const real *u, real *even, real *odd, double alpha, double beta,
+          int64_t count, int64_t first, int64_t depth, int64_t from, int64_t to, int64_t low, int64_t high)
 {
     const Graph g = *graph;
     for (int64_t d = from; d >= to; d--) for (int64_t k = first; k < first + depth; k++) {
@@ -86,11 +106,34 @@ void wave(const Graph *graph, const double *c, const double *u, double *even, do
         const double share = k == count - 1 ? 0.5 : 1;
         const Term t = {c + (count - 1 - k) * WIDTH, u, k % 2 ? odd : even, k % 2 ? even : odd,
                         share * alpha, share * beta};
-        vec tiled[WIDTH / PART];
-        UNROLLED(n, WIDTH / PART) UNROLLED(l, LANES) tiled[n][l] = t.c[(n * LANES + l) % WIDTH];
+        reg tiled[WIDTH / PART];
+        UNROLLED(n, WIDTH / PART) UNROLLED(l, SPAN) tiled[n][l] = t.c[(n * SPAN + l) % WIDTH];
         for (int64_t s = g.level[level]; s < g.level[level + 1]; s++) {
-            if (g.regular[s]) regular_slice(&g, s, &t, tiled);
-            else irregular_slice(&g, s, &t);
+            if (g.regular[s]) whole_slice(&g, s, &t, tiled, 1);
+#if PACKED
+            else whole_slice(&g, s, &t, tiled, 0);
+#else
+            else slot_by_slot(&g, s, &t);
+#endif
         }
+    }
+}
+
+/* Start the recurrence on nodal `vectors` times their `scales`, for a series whose last coefficients are c. */
+void enter(int64_t nodes, const int64_t *slot, const double *const *vectors, const double *scales, const real *c,
+           real *restrict u, real *restrict even, real *restrict odd)
+{
+    for (int64_t i = 0; i < nodes; i++) UNROLLED(j, WIDTH) {
+        const int64_t at = slot[i] * WIDTH + j;
+        u[at] = scales[j] * vectors[j][i], even[at] = c[j] * u[at], odd[at] = 0;
+    }
+}
+
+/* Bring the first `count` of the interleaved `sums` back to the nodes, and undo their scales. */
+void leave(int64_t nodes, const int64_t *slot, const real *sums, const double *scales, int64_t count, double *restrict out)
+{
+    for (int64_t j = 0; j < count; j++) {
+        const double factor = 1 / scales[j];
+        for (int64_t i = 0; i < nodes; i++) out[j * nodes + i] = factor * sums[slot[i] * WIDTH + j];
     }
 }

@@ -12,6 +12,12 @@
 #include <stdint.h>
 #include <string.h>
 
+#if BYTES == 4
+typedef float real;
+#else
+typedef double real;
+#endif
+
 typedef struct {
     int64_t slices, ghosts, levels;
     const int64_t *level;  /* the first slice of each level */
@@ -19,8 +25,8 @@ typedef struct {
     int32_t *column;       /* the slot at the far end of each edge; ghosts follow the last slice */
     int32_t *lead;         /* for every SLICE edges of a regular slice, where their diagonal starts */
     uint8_t *regular;      /* for each slice */
-    double *weight;        /* for each edge */
-    const double *leak;    /* for each slot, or NULL */
+    real *weight;          /* for each edge */
+    const real *leak;      /* for each slot, or NULL */
 } Graph;
 
 #define UNROLLED(r, n) _Pragma("GCC unroll 16") for (int r = 0; r < (n); r++)

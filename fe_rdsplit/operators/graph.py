@@ -27,6 +27,8 @@ class Graph:
         The place of each node in the kernels' order.
     slots, ghosts
         The number of places, padding included, and of the ghosts that follow them.
+    padding
+        The slots that hold no node.
     halo
         Copies values from the slots to other ranks' ghosts. None in serial.
     """
@@ -49,6 +51,7 @@ class Graph:
         self.halo = self._connect(comm, matrix.getOwnershipRanges(), ghosts) if comm.size > 1 else None
 
         node = (self.in_slots(np.arange(1, nodes + 1)) - 1).astype(np.int32)
+        self.padding = np.flatnonzero(node < 0)
         slot = np.append(self.slot, self.slots + np.arange(self.ghosts)).astype(np.int32)
         self._link(np.array(addresses(node, slot, indptr, indices, None if changing else data)), level)
 
@@ -114,7 +117,7 @@ class Graph:
 
     def in_slots(self, values: NDArray) -> NDArray:
         """Return nodal values in the kernels' order, with zeros as padding."""
-        result = np.zeros(self.slots, values.dtype)
+        result = aligned_zeros(self.slots, 1, values.dtype).ravel()
         result[self.slot] = values
         return result
 
@@ -131,8 +134,21 @@ class Graph:
         if not self._changing:
             del self._source
         self._leak = None if leak is None else self.in_slots(leak)
-        (self._struct[-1],) = addresses(self._leak)
+        (self._struct[-1],), self._factor = addresses(self._leak), np.nan
         return int(found[0]), int(found[1])
+
+    @cached_property
+    def _single(self) -> tuple[NDArray, NDArray]:
+        weights = aligned_zeros(self.weights.size, 1, np.float32)
+        return np.array([*self._struct[:-2], *addresses(weights, None)]), weights
+
+    def in_single_precision(self, factor: float) -> int:
+        """Return the address of a Graph whose weights are these times a ``factor``, and which has no leak."""
+        struct, weights = self._single
+        if factor != self._factor:
+            np.multiply(self.weights, factor, out=weights, casting="same_kind")
+            self._factor = factor
+        return struct.ctypes.data
 
     @cached_property
     def _buffer(self) -> Array:

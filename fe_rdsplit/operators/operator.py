@@ -73,14 +73,21 @@ class Operator:
 
     def apply(self, u: Array) -> Array:
         """Return ``A u``."""
+        return self.apply_all([u])[0]
+
+    def apply_all(self, vectors: Sequence[Array]) -> Array:
+        """Return a row ``A u`` for each of a few vectors."""
         self.statistics.matrix_products += 1
-        return self._clenshaw.run([np.array([0.0, 1.0])], [u], 0, -2)[0]
+        return self._clenshaw.run([np.array([0.0, 1.0])] * len(vectors), vectors, 0, -2)
 
     @PETSc.Log.EventDecorator("RDSplitChebyshev")
-    def series(self, coefficients: Sequence[Array], vectors: Sequence[Array]) -> list[Array]:
-        """Return ``sum_k c_k T_k(1 - 2 A / bound) u`` for each pair ``c``, ``u``."""
+    def series(self, coefficients: Sequence[Array], vectors: Sequence[Array], sizes: Array | None = None) -> Array:
+        """Return a row ``sum_k c_k T_k(1 - 2 A / bound) u`` for each pair ``c``, ``u``.
+
+        Given the ``sizes`` of the vectors, it works in single precision, and leaves out ``B``.
+        """
         self.statistics.matrix_products += max(2, *map(len, coefficients)) - 1
-        return self._clenshaw.run(coefficients, vectors, 2, 4 / self.bound if self.bound else 0)
+        return self._clenshaw.run(coefficients, vectors, 2, 4 / self.bound if self.bound else 0, sizes)
 
     def _bound(self, diagonal: Array) -> float:
         """Return this rank's part of Collatz and Wielandt's bound, ``max (|A| v) / v``, which holds for any v > 0.
