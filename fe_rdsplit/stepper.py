@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -72,7 +71,8 @@ class StrangStepper:
     events
         Pairs of a time and a callable, which gets the stepper when a step has landed there.
     diffusion_tolerance
-        The relative error of the exponential. Positivity and conservation do not depend on it.
+        The relative error of the exponential. Positivity and conservation do not depend on it. By default it is
+        1e-11, or a small share of the step's own error where that is safe and saves time.
     solver_parameters, options_prefix
         Options for PETSc's SNES in the diffusion stage of a split step, as in Firedrake.
     coupled_parameters
@@ -103,7 +103,7 @@ class StrangStepper:
         max_dt: float | None = None,
         stops: Iterable[float] | float | None = (),
         events: Iterable[Event] = (),
-        diffusion_tolerance: float = 1e-11,
+        diffusion_tolerance: float | None = None,
         solver_parameters: Mapping[str, Any] | None = None,
         options_prefix: str | None = None,
         coupled_parameters: Mapping[str, Any] | None = None,
@@ -124,6 +124,8 @@ class StrangStepper:
         if dt is not _LEFT_OUT and (dt is not None or tolerance is None):
             number("The step dt", dt, positive=True)
         self._stops, self._tolerance = Stops(() if stops is None else stops, events), tolerance
+        free = diffusion_tolerance is None and tolerance is None
+        diffusion_tolerance = 1e-11 if diffusion_tolerance is None else diffusion_tolerance
         diffusion_tolerance = within("diffusion_tolerance", diffusion_tolerance, 1e-13, 1e-3)
         self._settings = Settings(diffusion_tolerance, solver_parameters or {}, options_prefix, self.statistics)
         self._rates, prefix = RateConstants(problem), f"{options_prefix or ''}".rstrip("_")
@@ -134,7 +136,7 @@ class StrangStepper:
             )
 
         self._methods = Methods(
-            problem, self.coupling, self._split, lambda *step: self._reaction.step(*step), build, self._settings
+            problem, self.coupling, self._split, lambda *step: self._reaction.step(*step), build, self._settings, free
         )
         self._control: Fixed | Adaptive = Fixed(self._methods, _CURES[scheme])
         if tolerance is not None:
@@ -177,7 +179,7 @@ class StrangStepper:
         state, t, dt = start.copy(), t + inset, dt - 2 * inset
         self._diffusion.impose(state, t)
         self._reaction.step(state, t, dt / 2)
-        self._diffusion.step(state, t, dt)
+        self._diffusion.step(state, t, dt, self._methods.lean * self.memory.slack)
         if watch:
             watch(state.values)
         last = settle * SETTLING * dt
@@ -200,7 +202,7 @@ class StrangStepper:
         t = number("The time t", self.t)
         if until is not None and (until := number("The end time", until)) <= t:
             raise ValueError(f"The end time {until} must be after the present time {t}.")
-        memory = replace(self.memory)
+        memory = Memory(**vars(self.memory))
         try:
             step = self._control.advance(self.state, t, self.dt, self._stops.landing(t, until))
             self.state, self.t, self.dt, self._last_step = step.after, step.t, step.next_dt or self.dt, step
@@ -325,7 +327,7 @@ class StrangStepper:
 
     def _check_finite(self, state: State, t: float) -> None:
         space = self.problem.space
-        for row in np.flatnonzero(~np.isfinite(diagnostics.totals(space, state.values))):
+        for row in np.flatnonzero(~np.isfinite(self.problem.places.totals(state.values))):
             place = space.place(~(abs(state.values[row]) < 1e-9 * np.finfo(float).max / max(space.volume, 1)))
             raise StepError(f"{self.problem.species[row]} overflowed at {place} in the step from t = {t:.6g}.")
 

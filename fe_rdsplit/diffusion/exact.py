@@ -26,13 +26,13 @@ class ExactStep:
         self, operator: Operator, settings: Settings, *, strict: bool = False, signed: Container[int] = ()
     ) -> None:
         self.operator, self._settings, self._strict, self._signed = operator, settings, strict, signed
-        self._exponential = Exponential(operator, settings)
+        self.exponential = Exponential(operator, settings)
         self._monotone: tuple[int, ExactStep] | None = None
 
-    def closed(self, state: State, taus: Mapping[int, float]) -> None:
+    def closed(self, state: State, taus: Mapping[int, float], slack: float = 0.0) -> None:
         """Advance each species, given by its row, for its own time, with nothing crossing the boundary."""
         actions = [Action(0, tau, state.values[row]) for row, tau in taus.items()]
-        for row, action, new in zip(taus, actions, self._exponential.apply(actions), strict=True):
+        for row, action, new in zip(taus, actions, self.exponential.decay(actions, slack), strict=True):
             old = action.vector
             state.repaired[row] += self.restore(old, new, signed=row in self._signed)
             if not self.operator.monotone and row not in self._signed:
@@ -62,7 +62,7 @@ class ExactStep:
         if self._monotone is None or self._monotone[0] != self.operator.version:
             step = ExactStep(self.operator.without_negative_weights(), self._settings, strict=self._strict)
             self._monotone = self.operator.version, step
-        (safe,) = self._monotone[1]._exponential.apply([action])
+        (safe,) = self._monotone[1].exponential.apply([action])
         self._monotone[1].restore(action.vector, safe)
         lowest = entropy(space, action.vector, safe)[0][1]
         share = (after - before) / max(after - lowest, after - before)
@@ -86,11 +86,11 @@ class ExactStep:
         actions = [Action(1, dt, rate), Action(2, dt, rate)]
         if space.anywhere(rise != 0):
             actions += [Action(2, dt, rise), Action(3, dt, rise)]
-        results = self._exponential.apply(actions)
+        results = self.exponential.apply(actions)
         new = base + change + dt * sum(results[0::2])
         mean = base + change / 2 + dt * sum(results[1::2])
         if long:
-            decayed, average = self._exponential.apply([Action(order, dt, old - base) for order in (0, 1)])
+            decayed, average = self.exponential.apply([Action(order, dt, old - base) for order in (0, 1)])
             new, mean = new + decayed, mean + average
 
         drained = (walls.load < 0) & (new < -1e-9 * global_max(space.comm, old.max(initial=0)))

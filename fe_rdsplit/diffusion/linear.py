@@ -26,13 +26,13 @@ class UniformDiffusion:
         operator = Operator(problem.space, unit.assemble(), settings.statistics)
         self._exact = ExactStep(operator, settings, strict=strict, signed=np.flatnonzero(problem.signed).tolist())
 
-    def step(self, state: State, t: float, dt: float) -> None:
+    def step(self, state: State, t: float, dt: float, slack: float) -> None:
         taus = {}
         for row, diffusivity in self._diffusivities.items():
             diffusivity.at(t + dt / 2)
             if tau := dt * diffusivity.number():
                 taus[row] = tau
-        self._exact.closed(state, taus)
+        self._exact.closed(state, taus, slack)
 
 
 class LinearDiffusion:
@@ -60,16 +60,16 @@ class LinearDiffusion:
         )
         self._exact = ExactStep(self._operator, self._settings, strict=self._strict, signed=self._signed)
 
-    def step(self, state: State, t: float, dt: float) -> None:
+    def step(self, state: State, t: float, dt: float, slack: float) -> None:
         if self._walls:
             self._walls.prepare(t, dt)
-        self._update(state, t, dt)
+        self._update(state, t, dt, slack)
         if self._walls:
             self._exact.open(state, self.rows[0], self._walls, t, dt)
         else:
-            self._exact.closed(state, {self.rows[0]: dt})
+            self._exact.closed(state, {self.rows[0]: dt}, slack)
 
-    def _update(self, state: State, t: float, dt: float) -> None:
+    def _update(self, state: State, t: float, dt: float, slack: float) -> None:
         """Bring the operator to the middle of the step."""
         stamp, transfer = self._diffusivity.at(t + dt / 2), self._walls.transfer if self._walls else None
         robin_changed = transfer is not None and self._space.anywhere(np.asarray(transfer != self._operator.transfer))

@@ -1,8 +1,11 @@
 """Nonlinear diffusion in the robust scheme."""
 
+from functools import cached_property
+
 import numpy as np
 
 from ..discrete.state import State
+from ..operators.exponential import Action
 from ..operators.newton import Settings, SolveError
 from ..operators.resolvent import Resolvent
 from ..problem import Problem
@@ -16,6 +19,7 @@ class NonlinearDiffusion(LinearDiffusion):
 
     The middle is ``(a + p) / 2``, where SNES solves the paper's semi-implicit predictor
     ``M (p - a) + dt K(D(a)) p = 0`` for ``p``. This is second order, needs no logarithm, and cannot ring.
+    With a slack and no boundary condition, the middle is a rough exact step with ``K(D(a))``, which costs far less.
 
     Attributes
     ----------
@@ -28,10 +32,13 @@ class NonlinearDiffusion(LinearDiffusion):
         needed = problem.diffusivity[problem.species[row]].concentrations or {}
         self.others = {other: problem.initial[other] for other in needed if other != row}
         self._own = row in needed
-        # An error in the predictor's increment reaches the result times the change of D over a step.
-        self._predictor = Resolvent(self._operator, settings, min(1e5 * settings.tolerance, 1e-4), once=True)
 
-    def _update(self, state: State, t: float, dt: float) -> None:
+    @cached_property
+    def _predictor(self) -> Resolvent:
+        """An error in its increment reaches the result times the change of ``D`` over a step."""
+        return Resolvent(self._operator, self._settings, min(1e5 * self._settings.tolerance, 1e-4), once=True)
+
+    def _update(self, state: State, t: float, dt: float, slack: float) -> None:
         old, operator = state.values[self.rows[0]], self._operator
         self._diffusivity.at(t + dt / 2)
         self._freeze(old)
@@ -40,7 +47,7 @@ class NonlinearDiffusion(LinearDiffusion):
         # Where D(0) = 0, a prediction takes a front one cell further. Repeat it until the front has arrived.
         woken = operator.diagonal
         while True:
-            middle = self._middle(old, t, dt)
+            middle = self._middle(old, t, dt, slack)
             self._freeze(middle)
             waking = operator.diagonal > 2.1 * woken
             if not self._space.anywhere(waking):
@@ -50,15 +57,18 @@ class NonlinearDiffusion(LinearDiffusion):
                 return
             woken = np.maximum(woken, operator.diagonal)
 
-    def foresee(self, state: State, t: float, dt: float) -> Array:
+    def foresee(self, state: State, t: float, dt: float, slack: float) -> Array:
         """Return the values at the middle of the step, to first order, for the diffusivities of other species."""
         if self._walls:
             self._walls.prepare(t, dt)
         self._diffusivity.at(t + dt / 2)
         self._freeze(state.values[self.rows[0]])
-        return self._middle(state.values[self.rows[0]], t, dt)
+        return self._middle(state.values[self.rows[0]], t, dt, slack)
 
-    def _middle(self, old: Array, t: float, dt: float) -> Array:
+    def _middle(self, old: Array, t: float, dt: float, slack: float) -> Array:
+        if slack and not self._walls:
+            (middle,) = self._exact.exponential.decay([Action(0, dt / 2, old)], 10 * slack)
+            return middle if self._signed else np.maximum(middle, 0)
         predicted = self._predict(old, t, dt)
         return (old + (predicted if self._signed else np.maximum(predicted, 0))) / 2
 

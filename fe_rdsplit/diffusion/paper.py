@@ -31,7 +31,7 @@ class PaperDiffusion(NonlinearDiffusion):
             settings, self._matrix, self._residual, options, jacobian=self._jacobian, limit=_stay_positive
         )
 
-    def step(self, state: State, t: float, dt: float) -> None:
+    def step(self, state: State, t: float, dt: float, slack: float) -> None:
         old = state.values[self.rows[0]]
         self._diffusivity.at(t + dt / 2)
         self._freeze(old)

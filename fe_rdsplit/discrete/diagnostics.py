@@ -1,27 +1,24 @@
-"""Energy, totals and extremes of nodal values. Each is collective, and gives all ranks the same result."""
+"""Entropy and extremes of nodal values. Each is collective, and gives all ranks the same result."""
+
+from collections.abc import Iterable
 
 import numpy as np
 
-from ..support.parallel import Array, global_max, global_sum
+from ..support.parallel import TINY, Array, global_max, global_sum
 from .space import Space
 
 _SMALLEST = np.finfo(float).tiny  # makes 0 ln 0 come out as 0
 
 
-def totals(space: Space, values: Array) -> Array:
-    """Return the integral of each row."""
-    return global_sum(space.comm, values @ space.mass)
-
-
-def extremes(space: Space, values: Array) -> tuple[Array, Array]:
+def extremes(space: Space, rows: Iterable[Array]) -> tuple[Array, Array]:
     """Return the lowest and the highest value of each row."""
-    low, high = global_max(space.comm, [-values.min(axis=1, initial=np.inf), values.max(axis=1, initial=-np.inf)])
+    low, high = global_max(space.comm, [(-row.min(initial=np.inf), row.max(initial=-np.inf)) for row in rows]).T
     return -low, high
 
 
 def sizes(space: Space, values: Array) -> Array:
     """Return the largest magnitude in each row."""
-    return global_max(space.comm, abs(values).max(axis=1, initial=0))
+    return global_max(space.comm, np.maximum(values.max(axis=1, initial=0), -values.min(axis=1, initial=0)))
 
 
 def entropy(space: Space, old: Array, new: Array) -> tuple[Array, float]:
@@ -29,8 +26,8 @@ def entropy(space: Space, old: Array, new: Array) -> tuple[Array, float]:
 
     They differ as the free energy does, and their rounding does not depend on the unit of ``c``.
     """
-    mass = float(totals(space, old))
-    scale = space.volume / mass if mass > 1e-290 * space.volume else 1.0
+    mass = float(global_sum(space.comm, space.mass @ old))
+    scale = space.volume / mass if mass > TINY * space.volume else 1.0
     parts = []
     for c in (old, new):
         density = np.maximum(c * scale, _SMALLEST)

@@ -7,7 +7,8 @@ import numpy as np
 
 from .. import tags
 from ..support.checks import number
-from ..support.parallel import Array, global_max, global_sum
+from ..support.parallel import Array, global_sum
+from .diagnostics import extremes
 from .place import Place
 from .space import Space
 
@@ -95,10 +96,7 @@ class Places(tuple[Place, ...]):
 
     def extremes(self, values: Array) -> tuple[Array, Array]:
         """Return the lowest and the highest value of each species in its place."""
-        parts = (row if place.whole else row[place.present] for place, row in zip(self, values, strict=True))
-        local = [(-part.min(initial=np.inf), part.max(initial=-np.inf)) for part in parts]
-        low, high = global_max(self._space.comm, local).T
-        return -low, high
+        return extremes(self._space, (row if p.whole else row[p.present] for p, row in zip(self, values, strict=True)))
 
     def free_energy(self, values: Array, energies: Sequence[Array | float]) -> float:
         """Return the integral of ``sum_i c_i (ln c_i - 1 + U_i)``."""

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ..support.parallel import Array, global_max
+from ..discrete.diagnostics import extremes, sizes
+from ..support.parallel import TINY, Array, global_max
 from . import chebyshev
 from .chebyshev import phi
 from .clenshaw import WIDTHS
@@ -16,14 +17,21 @@ from .operator import Operator
 from .resolvent import Resolvent
 
 _KEPT_FACTORISATIONS = 6
+_OWN_ERROR = 1e-4  # the most that any slack allows, as a share of the smallest value
+_LONGEST_INCREMENT = 1e5  # tau times A, up to which a polynomial surely serves
 
 
 class Action(NamedTuple):
-    """The request for ``phi_order(-tau A) vector``. Order 0 is the exponential."""
+    """The request for ``phi_order(-tau A) vector``. Order 0 is the exponential.
+
+    It may have its own ``tolerance``. If single precision is enough for that, it has the vector's ``size`` too.
+    """
 
     order: int
     tau: float
     vector: Array
+    tolerance: float = 0.0
+    size: float = 0.0
 
 
 class Exponential:
@@ -46,15 +54,44 @@ class Exponential:
         queue = sorted(short, key=lambda i: -len(short[i]))
         while queue:  # series of similar length share their products
             batch = [i for i in queue[: WIDTHS[-1]] if 4 * len(short[i]) >= len(short[queue[0]])]
-            sums = self._operator.series([short[i] for i in batch], [actions[i].vector for i in batch])
+            known = np.array([actions[i].size for i in batch])
+            vectors = [actions[i].vector for i in batch]
+            sums = self._operator.series([short[i] for i in batch], vectors, known if known.all() else None)
             results.update(zip(batch, sums, strict=True))
             del queue[: len(batch)]
         return [results[i] if i in results else self._rational(action) for i, action in enumerate(actions)]
 
+    def decay(self, actions: Sequence[Action], slack: float) -> list[Array]:
+        """Apply exponentials, each of which may err by the share ``slack`` of its vector's largest value.
+
+        That is used for vectors far from zero alone, so no value takes an error that is large beside it. They advance
+        by the increment ``-tau phi_1(-tau A) A u``, which is small, and so needs few terms and few digits.
+        """
+        if not slack:
+            return self.apply(actions)
+        operator, requests = self._operator, list(actions)
+        low, high = extremes(operator.space, [action.vector for action in actions])
+        allowed = np.minimum(slack * high, _OWN_ERROR * low)
+        short = np.array([action.tau for action in actions]) * operator.bound < _LONGEST_INCREMENT
+        lean = np.flatnonzero(short & (allowed > self._settings.tolerance * abs(high) + TINY)).tolist()
+        for first in range(0, len(lean), WIDTHS[-1]):
+            batch = lean[first : first + WIDTHS[-1]]
+            rates = operator.apply_all([actions[i].vector for i in batch])
+            for i, rate, size in zip(batch, rates, sizes(operator.space, rates) + TINY, strict=True):
+                z = actions[i].tau * operator.bound
+                tolerance = min(allowed[i] / actions[i].tau / size, 0.3 / (300 + z))  # so the finest modes still decay
+                single = tolerance > 6e-8 * (1 + z) ** 0.75  # which is how rounding grows in the recurrence
+                requests[i] = Action(1, actions[i].tau, rate, tolerance, size * single)
+        results = self.apply(requests)
+        for i in lean:
+            results[i] *= -actions[i].tau
+            results[i] += actions[i].vector
+        return results
+
     def _polynomial(self, action: Action) -> Array | None:
         z = action.tau * self._operator.bound
         # The higher orders act on rates of change, which are up to |A| times the solution.
-        tolerance = max(self._settings.tolerance / (1 + z if action.order else 1), 1e-18)
+        tolerance = max(action.tolerance or self._settings.tolerance / (1 + z if action.order else 1), 1e-18)
         degree = chebyshev.exponential_degree(z, tolerance)
         if degree > chebyshev.MAX_DEGREE:
             return None
@@ -62,7 +99,7 @@ class Exponential:
 
     def _rational(self, action: Action) -> Array:
         """Write the function as ``y g(y)``, with ``y = 1 / (1 + shift A)`` in (0, 1], and expand ``g``."""
-        order, tau, vector = action
+        order, tau, vector = action[:3]
         shift = 4.0 ** round(math.log(tau / 20, 4))  # so that similar steps share a factorisation
         resolvent = self._resolvent(shift)
 

@@ -3,7 +3,7 @@
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ..support.parallel import Array, global_sum
+from ..support.parallel import TINY, Array, global_sum
 from .operator import Operator
 
 _SWEEPS = 4
@@ -44,7 +44,7 @@ def _borrow(operator: Operator, c: Array) -> None:
 
     The result depends continuously on ``c``, and not on the order of the nodes.
     """
-    mass, mobile = operator.space.mass, operator.diagonal > 1e-290
+    mass, mobile = operator.space.mass, operator.diagonal > TINY
     scale = np.where(mobile, 1 / np.sqrt(np.where(mobile, operator.diagonal, 1)) / np.sqrt(mass), 0)
 
     def from_neighbours(values: Array) -> Array:

@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 
 from ..discrete.state import State
-from ..errors import StepError, TooStiffError
+from ..errors import StepError
 from ..support.checks import number
 from ..support.parallel import Array
 from .control import Accuracy, Clock, Step, shorten
@@ -49,7 +49,7 @@ class Fixed:
         try:
             return self._couple(state, t, dt, sizes)
         except StepError as error:
-            if methods.problem.inseparable or (methods.coupling == "coupled" and not isinstance(error, TooStiffError)):
+            if not methods.may_split(error):
                 raise
             after, methods.memory.coupled = methods.split(state, t, dt), False
             methods.warn("failed", f"{error} Such steps are split instead, and may be inaccurate. Give a tolerance.")

@@ -9,7 +9,7 @@ import numpy as np
 from ..discrete.diagnostics import sizes
 from ..discrete.state import State
 from ..errors import StepError
-from ..support.parallel import Array
+from ..support.parallel import TINY, Array
 from .doubling import Probe
 from .methods import Methods
 
@@ -19,6 +19,7 @@ _FORGIVEN = 3e-3  # the most that is left uncharged in one step
 _FLEETING = 2e-2  # the most for an error that fast reactions erase at once
 _SCARCE = 1e-2  # of the largest species
 _UNRESOLVED = 2e-2  # the error of a forced split that gets a warning
+_FIRST_SLACK, _MOST_SLACK = 1e-6, 1e-5  # of the diffusion stage
 LONGEST_WAIT = 128  # steps between probes
 
 
@@ -47,7 +48,7 @@ class Judge:
             whole = None if memory.wait <= 0 else methods.split(state, t, dt, settle=shown and memory.settles)
             if whole is not None and self._still_covered(state, whole):
                 return whole, None
-            probe = methods.probe(state, t, dt)
+            probe = self._probe(state, t, dt)
             passed = self._passes(probe, t, dt)
         except StepError:
             if self._forced or methods.tuned:
@@ -57,6 +58,17 @@ class Judge:
         if not passed:
             return None, probe.size
         return methods.split(state, t, dt, settle=True) if shown and memory.settles else probe.whole, probe.size
+
+    def _probe(self, state: State, t: float, dt: float) -> Probe:
+        """Take a probe, and let diffusion add 3% to the error that it finds. If it may have added more, repeat it."""
+        methods, memory = self._methods, self._methods.memory
+        for slack in (methods.lean * (memory.slack or _FIRST_SLACK), 0.0):
+            memory.slack = slack
+            probe = methods.probe(state, t, dt)
+            if (error := _largest_share(probe.error, probe.size)) >= 5 * slack:
+                break
+        memory.slack = methods.lean * min(0.03 * error + TINY, _MOST_SLACK)
+        return probe
 
     def _still_covered(self, before: State, after: State) -> bool:
         """Whether the last probe speaks for this step too, which it does not if things have sped up."""
@@ -71,7 +83,7 @@ class Judge:
         methods, memory, size = self._methods, self._methods.memory, probe.size
         memory.calmest = _largest_share(probe.change, size)
         # What grows from nothing will soon dwarf the error that it has now.
-        growth = np.minimum(size / np.maximum(size - probe.change, 1e-3 * size + 1e-290), 1e3) ** 8
+        growth = np.minimum(size / np.maximum(size - probe.change, 1e-3 * size + TINY), 1e3) ** 8
         size = self._leniency * np.maximum(size, np.minimum(_SCARCE * size.max(), growth * size))
         errors = _shares(probe.error, size)
         if self._forced:
@@ -85,7 +97,7 @@ class Judge:
 
         # BDF2 errs by about a third of the third difference in a step, and a third of the second one in all. These
         # are rough, and a model may amplify some errors more than others, so a tenth of the first is forgiven.
-        third = probe.bend * np.minimum(probe.bend / (probe.change + 1e-290), 1)
+        third = probe.bend * np.minimum(probe.bend / (probe.change + TINY), 1)
         forgiven = min(_largest_share(third, size) / 30, _FORGIVEN)
         room = max(BUDGET - memory.spent, 0)
         if forgiven + room / 16 < errors.max() < max(BUDGET, min(_largest_share(probe.bend, size) / 2, _FLEETING)):
@@ -112,7 +124,7 @@ class Judge:
 
 
 def _shares(values: Array, size: Array) -> Array:
-    return values / np.maximum(size, 1e-12 * size.max() + 1e-290)
+    return values / np.maximum(size, 1e-12 * size.max() + TINY)
 
 
 def _largest_share(values: Array, size: Array) -> float:

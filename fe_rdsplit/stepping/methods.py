@@ -10,6 +10,7 @@ import numpy as np
 from ..coupled.step import CoupledStep
 from ..discrete.diagnostics import sizes
 from ..discrete.state import State
+from ..errors import StepError, TooStiffError
 from ..operators.newton import Settings
 from ..problem import Problem
 from ..support.parallel import Array
@@ -18,6 +19,7 @@ from .control import Accuracy, AdaptiveSteps, Step, Trend
 from .switches import Switches
 
 COUPLINGS = ("auto", "split", "coupled")
+_LEAN_NODES = 10_000  # on fewer, a step spends its time elsewhere
 
 
 @dataclass
@@ -36,6 +38,8 @@ class Memory(Trend):
         The smallest relative change of a step since the last probe.
     settles
         Whether a split step leaves fast intermediates off their balance, so that a result must let them settle.
+    slack
+        The share of its size by which a species may err in the diffusion stage, as the last probe has found.
     substep
         The next part of a fixed step that is being divided.
     """
@@ -47,6 +51,7 @@ class Memory(Trend):
     spent: float = 0.0
     calmest: float = 0.0
     settles: bool = False
+    slack: float = 0.0
     substep: float | None = None
 
 
@@ -59,6 +64,8 @@ class Methods:
         Whether there is nothing to split: no reaction, and linear diffusion.
     tuned
         Whether the split step has the user's own solver options, so that its failures are theirs to see.
+    lean
+        Whether the accuracy of the diffusion stage follows the step's own error, if the user has left it ``free``.
     """
 
     def __init__(
@@ -69,9 +76,11 @@ class Methods:
         react: Callable[[State, float, float], None],
         build: Callable[[], CoupledStep],
         settings: Settings,
+        free: bool,
     ) -> None:
         self.problem, self.coupling, self.split, self.statistics = problem, coupling, split, settings.statistics
         self.tuned = bool(settings.parameters or settings.prefix)
+        self.lean = free and coupling == "auto" and not self.tuned and problem.space.V.dim() >= _LEAN_NODES
         self._react, self._build, self.memory, self.switches = react, build, Memory(), Switches(problem)
         self.exact = not problem.network.channels and not any(d.concentrations for d in problem.diffusivity.values())
         self._warned: set[str] = set()
@@ -97,6 +106,10 @@ class Methods:
         relative = max(relative * min(relative / 1e-3, 1) ** 0.5, min(relative, 1e-10))
         attempt = partial(doubling.attempt, self.split, self.problem.space)
         return self._control.advance(attempt, Accuracy(relative, accuracy.absolute), state, t, dt, until)
+
+    def may_split(self, error: StepError) -> bool:
+        """Whether a split step may stand in for a coupled one that has failed."""
+        return not self.problem.inseparable and (self.coupling == "auto" or isinstance(error, TooStiffError))
 
     def probe(self, state: State, t: float, dt: float) -> doubling.Probe:
         """Take a split step, and measure its error."""
