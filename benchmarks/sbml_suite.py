@@ -5,6 +5,9 @@
 A case of the SBML Test Suite, which has NAME-settings.txt and NAME-results.csv beside it, is held to its own
 tolerances. Any other file is compared with libRoadRunner (pip install libroadrunner), to a thousandth of each
 species' largest value. A species whose reference goes below zero is declared signed.
+
+The tolerance bounds the error of a step, which a sensitive model amplifies. So a case that misses is run once more
+with a hundredth of it, and is counted apart if it is then right.
 """
 
 import argparse
@@ -25,6 +28,7 @@ from fe_rdsplit.discrete.pointwise import Pointwise
 
 VERDICTS = {
     "right": "within the tolerances",
+    "sensitive": "within them, but only with a hundredth of the tolerance",
     "refused": "an error on reading",
     "stopped": "an error during the run",
     "warned": "outside the tolerances, after a warning",
@@ -94,14 +98,14 @@ def model_file(file: Path, model: libsbml.Model, reference: Reference | None, to
     return "\n".join(lines)
 
 
-def judge(file: Path, folder: Path, options: argparse.Namespace) -> tuple[str, str]:
+def judge(file: Path, folder: Path, end: float, tolerance: float) -> tuple[str, str]:
     document = libsbml.readSBMLFromFile(str(file))
     settings, reference = file.with_name(f"{name_of(file)}-settings.txt"), None
     try:
-        reference = from_suite(settings) if settings.exists() else from_roadrunner(file, document.model, options.end)
+        reference = from_suite(settings) if settings.exists() else from_roadrunner(file, document.model, end)
     except (RuntimeError, ValueError) as error:
         missing = str(error)
-    (folder / "model.toml").write_text(model_file(file, document.model, reference, options.tolerance))
+    (folder / "model.toml").write_text(model_file(file, document.model, reference, tolerance))
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         try:
@@ -158,7 +162,10 @@ def main() -> None:
             began = time.monotonic()
             signal.alarm(options.seconds)
             try:
-                verdicts[name] = judge(files[name], Path(folder), options)
+                verdicts[name] = judge(files[name], Path(folder), options.end, options.tolerance)
+                if verdicts[name][0] == "wrong":
+                    verdict, detail = judge(files[name], Path(folder), options.end, options.tolerance / 100)
+                    verdicts[name] = ("sensitive", detail) if verdict == "right" else verdicts[name]
             except Exception as error:
                 late = time.monotonic() - began >= options.seconds
                 verdicts[name] = "slow" if late else "crashed", repr(error)
