@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 from scipy.integrate import solve_ivp
+from scipy.linalg import eigh
 
 from fe_rdsplit import Flux, Problem, Reaction, ReactionNetwork, StrangStepper, read_mesh
 from fe_rdsplit.io.output.gather import Gatherer
@@ -111,6 +112,15 @@ def kinetics(net, initial, end):
 
     start = np.array(list(initial.values()), dtype=float)
     return solve_ivp(rate, (0, end), start, "LSODA", rtol=1e-11, atol=1e-20).y[:, -1]
+
+
+def dense_exponential(mesh, values, tau):
+    V = fd.FunctionSpace(mesh, "CG", 1)
+    u, v = fd.TrialFunction(V), fd.TestFunction(V)
+    K, mass = fd.assemble(fd.inner(fd.grad(u), fd.grad(v)) * fd.dx).petscmat[:, :], fd.assemble(v * fd.dx).dat.data_ro
+    rates, modes = eigh(K, np.diag(mass))
+    rates[0] = 0
+    return modes @ (np.exp(-tau * rates) * (modes.T @ (mass * values)))
 
 
 def whole(stepper):

@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 from firedrake import cos, dx, exp, grad, inner, pi
 from firedrake.mesh import plex_from_cell_list
-from scipy.linalg import eigh
 from support import (
     WORLD,
+    dense_exponential,
     diffusing,
+    everywhere,
     finished,
     gmsh_file,
     in_parallel,
@@ -25,19 +26,11 @@ from support import (
 )
 
 from fe_rdsplit import Dirichlet, Problem, StepError, StrangStepper, read_mesh
+from fe_rdsplit.discrete.forms import Stiffness
 from fe_rdsplit.operators import newton
 from fe_rdsplit.support import native
 
 BALL = 'SetFactory("OpenCASCADE"); Sphere(1) = {0, 0, 0, 0.7};'
-
-
-def dense_exponential(mesh, values, tau):
-    V = fd.FunctionSpace(mesh, "CG", 1)
-    u, v = fd.TrialFunction(V), fd.TestFunction(V)
-    K, mass = fd.assemble(inner(grad(u), grad(v)) * dx).petscmat[:, :], fd.assemble(v * dx).dat.data_ro
-    rates, modes = eigh(K, np.diag(mass))
-    rates[0] = 0
-    return modes @ (np.exp(-tau * rates) * (modes.T @ (mass * values)))
 
 
 @pytest.mark.parametrize("dt", [1e-4, 0.1, 1e3, 1e20])
@@ -161,6 +154,23 @@ def test_a_diffusivity_may_change_between_steps():
     D.assign(2)
     decay = np.exp(-0.2 * (24 * np.sin(np.pi / 24)) ** 2)
     assert finished(stepper, 0.2).state.values == pytest.approx(2 + decay * (problem.initial - 2), abs=1e-10)
+
+
+@everywhere
+@pytest.mark.parametrize("mesh", [lambda: interval(9), lambda: unstructured(2, 0.08), lambda: unstructured(3, 0.3)])
+def test_a_matrix_assembled_as_a_vector_is_firedrakes(mesh):
+    x = fd.SpatialCoordinate(mesh := mesh())
+    tensor = fd.Identity(len(x)) + fd.outer(x, x)
+    problem = Problem(mesh, None, {"c": lambda c: c * tensor}, {"c": 1 + x[0] ** 2})
+    diffusivity, concentrations = problem.diffusivity["c"]
+    u, v, D = fd.TrialFunction(problem.space.V), problem.space.test, concentrations[0] * tensor
+    indptr, indices, data = fd.assemble(
+        inner(D * grad(u), grad(v)) * dx(scheme="KMV", degree=1)
+    ).petscmat.getValuesCSR()
+    matrix = Stiffness(diffusivity, concentrations).assemble()
+    assert problem.space.quadratic
+    assert (matrix.indptr.tolist(), matrix.indices.tolist()) == (indptr.tolist(), indices.tolist())
+    assert matrix.data == pytest.approx(data, abs=1e-12)
 
 
 @in_parallel

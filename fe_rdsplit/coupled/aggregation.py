@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..operators.halo import Halo
+from ..discrete.halo import Halo
 from ..support.parallel import Array
 from .graphs import Edges, Indices
 from .layout import Layout

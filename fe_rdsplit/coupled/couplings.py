@@ -5,8 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import NDArray
 
+from ..discrete.halo import Halo
 from ..errors import StepError
-from ..operators.halo import Halo
 from ..problem import Problem
 from ..support.parallel import Array, global_max
 from ..terms.transport import Transport, Weights

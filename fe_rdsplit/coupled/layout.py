@@ -6,7 +6,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
-from ..operators.halo import Halo, forest
+from ..discrete.halo import Halo, forest
 from ..support.native import POINTER, Struct, addresses, aligned_zeros, pointers
 from ..support.parallel import Array, global_max
 from .graphs import TILE, Kernels

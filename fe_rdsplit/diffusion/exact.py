@@ -8,7 +8,7 @@ from ..discrete.diagnostics import entropy
 from ..discrete.state import State
 from ..operators.exponential import Action, Exponential
 from ..operators.newton import Settings, SolveError
-from ..operators.operator import Operator, multiply
+from ..operators.operator import Operator
 from ..operators.repair import rebalance, repair
 from ..support.parallel import Array, global_max
 from ..terms.walls import Walls
@@ -103,5 +103,5 @@ class ExactStep:
         state.repaired[row] += (rebalance if row in self._signed else repair)(
             operator, new, operator.pieces.totals(expected)
         )
-        walls.book(state, dt, mean, space.mass * (new - old), dt * multiply(operator.stiffness, mean))
+        walls.book(state, dt, mean, space.mass * (new - old), dt * (operator.stiffness @ mean))
         old[:] = new

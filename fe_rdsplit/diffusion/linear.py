@@ -3,10 +3,10 @@
 from collections.abc import Mapping
 
 import numpy as np
-from firedrake.petsc import PETSc
 
 from ..discrete.coefficient import Coefficient
 from ..discrete.forms import Stiffness
+from ..discrete.sparse import Sparse
 from ..discrete.state import State
 from ..operators.newton import Settings
 from ..operators.operator import Operator
@@ -22,8 +22,9 @@ class UniformDiffusion:
         self, problem: Problem, diffusivities: Mapping[int, Coefficient], settings: Settings, strict: bool
     ) -> None:
         self.rows, self._diffusivities = list(diffusivities), diffusivities
-        unit = Stiffness(Coefficient("unit diffusivity", 1.0, problem.space, problem.time))
-        operator = Operator(problem.space, unit.assemble(), settings.statistics)
+        unit = Coefficient("unit diffusivity", 1.0, problem.space, problem.time)
+        operator = Operator(problem.space, Stiffness(unit).assemble(), settings.statistics)
+        operator.forget_stiffness(lambda: Stiffness(unit).assemble())
         self._exact = ExactStep(operator, settings, strict=strict, signed=np.flatnonzero(problem.signed).tolist())
 
     def step(self, state: State, t: float, dt: float, slack: float) -> None:
@@ -48,7 +49,7 @@ class LinearDiffusion:
         # Another stepper may have left its own values in the concentrations.
         self._build(self._stiffness.assemble(problem.initial.__getitem__), changing=concentrations is not None)
 
-    def _build(self, stiffness: PETSc.Mat, *, changing: bool) -> None:
+    def _build(self, stiffness: Sparse, *, changing: bool) -> None:
         walls, self._changing = self._walls, changing
         self._operator = Operator(
             self._space,

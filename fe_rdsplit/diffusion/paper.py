@@ -7,7 +7,6 @@ from ..discrete.diagnostics import entropy
 from ..discrete.forms import Stiffness
 from ..discrete.state import State
 from ..operators.newton import Newton, Settings, SolveError, strong_preconditioner
-from ..operators.operator import multiply
 from ..problem import Problem
 from ..support.parallel import Array, global_max
 from .nonlinear import NonlinearDiffusion
@@ -23,7 +22,7 @@ class PaperDiffusion(NonlinearDiffusion):
     def __init__(self, problem: Problem, row: int, settings: Settings) -> None:
         super().__init__(problem, row, None, settings, strict=True)
         self._mobility = Stiffness(*problem.diffusivity[problem.species[row]], mobility=True)
-        self._matrix = self._operator.stiffness.duplicate()
+        self._matrix = self._operator.stiffness.petsc.duplicate()
         self._weights = self._space.mass / self._space.volume
         options = {"snes_rtol": 1e-12, "snes_stol": 1e-10, "snes_max_it": 200, "ksp_type": "gmres"}
         options |= {"snes_divergence_tolerance": 1e100, **strong_preconditioner(self._space, "lu")}
@@ -62,10 +61,10 @@ class PaperDiffusion(NonlinearDiffusion):
         return np.log(x) + quotient - 1 + self._dt * logarithm, slope / self._a + self._dt / x
 
     def _residual(self, x: Array) -> Array:
-        return self._weights * (x - self._a) + self._factor * multiply(self._K, self._potential(x)[0])
+        return self._weights * (x - self._a) + self._factor * (self._K @ self._potential(x)[0])
 
     def _jacobian(self, x: Array) -> None:
-        self._K.copy(self._matrix, PETSc.Mat.Structure.SAME)
+        self._K.petsc.copy(self._matrix, PETSc.Mat.Structure.SAME)
         vector = self._matrix.createVecRight()
         vector.array_w[:] = self._factor * self._potential(x)[1]
         self._matrix.diagonalScale(R=vector)

@@ -12,7 +12,9 @@ from ufl import conditional, dot, inner
 from ..support import internals
 from ..support.parallel import Array
 from .coefficient import Coefficient
+from .place import Place
 from .space import VERTICES, Space
+from .sparse import Sparse
 
 # An invalid diffusivity is assembled as this value. It then shows on the diagonal of the matrix, at the
 # right place, and no second pass over the mesh is needed.
@@ -53,18 +55,36 @@ class Stiffness:
             cells = (fd.TensorFunctionSpace if D.ufl_shape else fd.FunctionSpace)(mesh, "DG", 0)
             self._by_cell, D = internals.assembler(fd.interpolate(D, cells)), fd.Function(cells)
             self._cell_values = D
-        trial, test = (place.gradient(f) for f in (fd.TrialFunction(self._space.V), self._space.test))
-        if stretched := self._space.symmetry == "axial" and not place.surface:
-            stretch = _axial_stretch(self._space)
-            trial, test = ufl.elem_mult(stretch, trial), ufl.elem_mult(stretch, test)
-        flux = dot(D, trial) if D.ufl_shape else D * trial
-        rule = {"degree": 2} if place.surface else VERTICES
-        form = place.integral(inner(flux, test), weighted=not stretched, **rule)
-        self._assembler = internals.assembler(form, mat_type="aij")
-        self._matrix: Any = None
+        self._often = bool(functions) or diffusivity.timed
+        stretched = self._space.symmetry == "axial" and not place.surface
+        self._quadratic = self._space.quadratic if self._often and not (stretched or place.surface) else None
+        if self._quadratic:
+            hessian = self._quadratic.hessian
+            form = place.integral(inner(D, hessian) if D.ufl_shape else D * ufl.tr(hessian), **VERTICES)
+            self._assembler = internals.assembler(form)
+        else:
+            self._assembler = internals.assembler(_bilinear(D, place, stretched), mat_type="aij")
+        self._matrix: Sparse | None = None
+        self._assembled: Any = None
+
+    def _fill(self) -> Sparse:
+        if self._quadratic:
+            self._assembler.assemble(tensor=self._quadratic.vector)
+            self._matrix = self._matrix or self._quadratic.matrix()
+            self._quadratic.read(self._matrix)
+        else:
+            self._assembled = self._assembler.assemble(tensor=self._assembled)
+            indptr, indices, data = self._assembled.petscmat.getValuesCSR()
+            if not self._often and not self._matrix:  # it may never be needed again
+                self._assembled.petscmat.destroy()
+                self._assembled = None
+            self._matrix = self._matrix or Sparse(self._space.comm, indptr, indices, data)
+            self._matrix.data = data
+        self._matrix.stale = True
+        return self._matrix
 
     @PETSc.Log.EventDecorator("RDSplitAssemble")
-    def assemble(self, values: Values | None = None) -> PETSc.Mat:
+    def assemble(self, values: Values | None = None) -> Sparse:
         """Assemble ``K``, always into the same matrix. Raise a ValueError if ``D`` is invalid."""
         if self._diffusivity.uniform:
             self._diffusivity.number()
@@ -73,10 +93,8 @@ class Stiffness:
                 function.dat.data_wo[:] = values(row)
         if self._by_cell:
             self._by_cell.assemble(tensor=self._cell_values)
-        self._matrix = self._assembler.assemble(tensor=self._matrix)
-        diagonal = self._matrix.petscmat.getDiagonal()
-        invalid = ~((diagonal.array_r >= 0) & np.isfinite(diagonal.array_r)) & self._diffusivity.place.present
-        diagonal.destroy()
+        diagonal = (matrix := self._fill()).diagonal()
+        invalid = ~((diagonal >= 0) & np.isfinite(diagonal)) & self._diffusivity.place.present
         if self._space.anywhere(invalid):
             tensor = self._diffusivity.expression.ufl_shape
             needs = "symmetric, without a negative eigenvalue" if tensor else "non-negative"
@@ -84,7 +102,16 @@ class Stiffness:
                 f"The {self._diffusivity.label} is negative{', asymmetric' * bool(tensor)} or not finite near "
                 f"{self._space.place(invalid)}. It must be finite and {needs}."
             )
-        return self._matrix.petscmat
+        return matrix
+
+
+def _bilinear(D: Any, place: Place, stretched: bool) -> ufl.Form:
+    trial, test = (place.gradient(f) for f in (fd.TrialFunction(place.space.V), place.space.test))
+    if stretched:
+        stretch = _axial_stretch(place.space)
+        trial, test = ufl.elem_mult(stretch, trial), ufl.elem_mult(stretch, test)
+    flux = dot(D, trial) if D.ufl_shape else D * trial
+    return place.integral(inner(flux, test), weighted=not stretched, **({"degree": 2} if place.surface else VERTICES))
 
 
 def _guard(D: Any, concentrations: list[fd.Function]) -> Any:

@@ -12,9 +12,10 @@ from numpy.typing import NDArray
 from ..support import internals
 from ..support.checks import one_of
 from ..support.parallel import Array, global_max, global_sum
+from .quadratic import Quadratic, suits
 
 # The vertex rule. On a grid of squares it turns the stiffness matrix into the five-point stencil.
-VERTICES = {"scheme": "KMV", "degree": 1}
+VERTICES: dict[str, Any] = {"scheme": "KMV", "degree": 1}
 SYMMETRIES = ("axial", "spherical")
 
 
@@ -82,6 +83,11 @@ class Space:
         vectors = fd.VectorFunctionSpace(self.mesh, "CG", 1)
         points = fd.Function(vectors).interpolate(fd.SpatialCoordinate(self.mesh)).dat.data_ro
         return points.reshape(self.size, self.mesh.geometric_dimension).copy()
+
+    @cached_property
+    def quadratic(self) -> Quadratic | None:
+        """The fast way to assemble a stiffness matrix again and again, if the mesh allows it."""
+        return Quadratic(self.V) if suits(self.mesh) else None
 
     def anywhere(self, flagged: NDArray[np.bool_]) -> bool:
         """Whether any node on any rank is flagged."""

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 from scipy.fft import dct
+from scipy.special import exprel
 
 from ..support.parallel import Array
 
@@ -14,6 +15,8 @@ MAX_DEGREE = 3000
 
 def phi(order: int, z: Array) -> Array:
     """Return ``phi_order(-z)``, where ``phi_0 = exp`` and ``phi_k+1(x) = (phi_k(x) - 1 / k!) / x``."""
+    if order == 1:
+        return exprel(-z)
     value, small = np.exp(-z), z < 1
     for k in range(order):
         value = (1 / math.factorial(k) - value) / np.maximum(z, 1)

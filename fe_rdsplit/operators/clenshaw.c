@@ -33,6 +33,12 @@ static inline reg by_slot(const real *values, const int n)
 #endif
 }
 
+/* Repeat a value for each vector through as many registers as that takes. */
+static inline void tile(const real *c, reg *tiled)
+{
+    UNROLLED(n, WIDTH / PART) UNROLLED(l, SPAN) tiled[n][l] = c[(n * SPAN + l) % WIDTH];
+}
+
 /* A register of the slots that `column` lists. */
 static inline reg gathered(const real *b, const int32_t *column)
 {
@@ -107,7 +113,7 @@ void wave(const Graph *graph, const real *c, const real *u, real *even, real *od
         const Term t = {c + (count - 1 - k) * WIDTH, u, k % 2 ? odd : even, k % 2 ? even : odd,
                         share * alpha, share * beta};
         reg tiled[WIDTH / PART];
-        UNROLLED(n, WIDTH / PART) UNROLLED(l, SPAN) tiled[n][l] = t.c[(n * SPAN + l) % WIDTH];
+        tile(t.c, tiled);
         for (int64_t s = g.level[level]; s < g.level[level + 1]; s++) {
             if (g.regular[s]) whole_slice(&g, s, &t, tiled, 1);
 #if PACKED
@@ -120,20 +126,24 @@ void wave(const Graph *graph, const real *c, const real *u, real *even, real *od
 }
 
 /* Start the recurrence on nodal `vectors` times their `scales`, for a series whose last coefficients are c. */
-void enter(int64_t nodes, const int64_t *slot, const double *const *vectors, const double *scales, const real *c,
+void enter(int64_t slots, const int32_t *node, const double *const *vectors, const double *scales, const real *c,
            real *restrict u, real *restrict even, real *restrict odd)
 {
-    for (int64_t i = 0; i < nodes; i++) UNROLLED(j, WIDTH) {
-        const int64_t at = slot[i] * WIDTH + j;
-        u[at] = scales[j] * vectors[j][i], even[at] = c[j] * u[at], odd[at] = 0;
+    reg tiled[WIDTH / PART];
+    tile(c, tiled);
+    for (int64_t i = 0; i < slots; i++) {
+        if (node[i] < 0) UNROLLED(j, WIDTH) u[i * WIDTH + j] = 0;
+        else UNROLLED(j, WIDTH) u[i * WIDTH + j] = scales[j] * vectors[j][node[i]];
     }
+    for (int64_t n = 0; n < slots * WIDTH / SPAN; n++) AT(even + n * SPAN) = tiled[n % (WIDTH / PART)] * AT(u + n * SPAN);
+    memset(odd, 0, slots * WIDTH * BYTES);
 }
 
 /* Bring the first `count` of the interleaved `sums` back to the nodes, and undo their scales. */
 void leave(int64_t nodes, const int64_t *slot, const real *sums, const double *scales, int64_t count, double *restrict out)
 {
-    for (int64_t j = 0; j < count; j++) {
-        const double factor = 1 / scales[j];
-        for (int64_t i = 0; i < nodes; i++) out[j * nodes + i] = factor * sums[slot[i] * WIDTH + j];
-    }
+    double factor[WIDTH];
+    UNROLLED(j, WIDTH) factor[j] = j < count ? 1 / scales[j] : 0;
+    for (int64_t i = 0; i < nodes; i++)
+        UNROLLED(j, WIDTH) if (j < count) out[j * nodes + i] = factor[j] * sums[slot[i] * WIDTH + j];
 }

@@ -62,8 +62,8 @@ class Clenshaw:
         for j, c in enumerate(coefficients):
             table[: len(c), j] = c
         given = [np.ascontiguousarray(vectors[min(j, len(vectors) - 1)], float) for j in range(width)]
-        arrays = graph.slot, pointers(given), scales, table[-1], work.u, *work.blocks
-        work.enter(len(graph.slot), *addresses(*arrays))
+        arrays = graph.node, pointers(given), scales, table[-1], work.u, *work.blocks
+        work.enter(graph.slots, *addresses(*arrays))
 
         wave = partial(work.wave, address, *addresses(table, work.u, *work.blocks), alpha, beta, count)
         for first in range(0, count, work.depth):
@@ -71,8 +71,6 @@ class Clenshaw:
             self._send_wave(partial(wave, first, terms), [work.messages[(first + k) % 2] for k in range(terms)])
         sums = addresses(graph.slot, work.blocks[count % 2], scales)
         work.leave(len(graph.slot), *sums, len(vectors), *addresses(result))
-        for block in work.blocks:  # padding must stay finite, as it is multiplied by zero
-            block[graph.padding] = 0
         return result
 
     def _send_wave(self, wave: Any, messages: list[tuple]) -> None:

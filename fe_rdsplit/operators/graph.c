@@ -87,11 +87,13 @@ void set_weights(const Graph *g, const int32_t *source, const double *data, cons
                  const double *diagonal, uint64_t *found)
 {
     uint64_t negative = 0, checksum = 0;
-    for (int64_t s = 0; s < g->slices; s++) EDGES(g, s, e) ROWS(r) {
-        const double weight = source[e + r] < 0 ? 0 : -data[source[e + r]] * inverse_mass[SLICE * s + r];
-        g->weight[e + r] = weight;
-        negative += weight < -1e-12 * diagonal[SLICE * s + r];
-        checksum += (weight != 0) * (uint64_t)(e + r + 1) * (uint64_t)(e + r + 1);
+    for (int64_t s = 0; s < g->slices; s++) EDGES(g, s, e) {
+        double weight[SLICE];
+        uint64_t present = 0;
+        ROWS(r) weight[r] = source[e + r] < 0 ? 0 : -data[source[e + r]] * inverse_mass[SLICE * s + r];
+        ROWS(r) negative += weight[r] < -1e-12 * diagonal[SLICE * s + r], present |= (uint64_t)(weight[r] != 0) << r;
+        memcpy(g->weight + e, weight, sizeof weight);
+        checksum = checksum * 0x9e3779b97f4a7c15 + present;
     }
     found[0] = negative, found[1] = checksum;
 }
@@ -99,10 +101,16 @@ void set_weights(const Graph *g, const int32_t *source, const double *data, cons
 /* out_i = sum_j |w_ij| u_j */
 void gather(const Graph *g, const double *u, double *restrict out)
 {
+    typedef double rows __attribute__((vector_size(8 * SLICE), aligned(8)));
+    typedef int64_t bits __attribute__((vector_size(8 * SLICE)));
     for (int64_t s = 0; s < g->slices; s++) {
-        double sum[SLICE] = {0};
-        EDGES(g, s, e) ROWS(r) sum[r] += fabs(g->weight[e + r]) * u[g->column[e + r]];
-        ROWS(r) out[SLICE * s + r] = sum[r];
+        rows sum = {0}, far;
+        EDGES(g, s, e) {
+            if (g->regular[s]) far = *(const rows *)(u + g->lead[e / SLICE]);
+            else ROWS(r) far[r] = u[g->column[e + r]];
+            sum += (rows)((bits)*(const rows *)(g->weight + e) & INT64_MAX) * far;
+        }
+        *(rows *)(out + SLICE * s) = sum;
     }
 }
 

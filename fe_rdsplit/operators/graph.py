@@ -3,11 +3,12 @@
 from functools import cached_property
 
 import numpy as np
-from firedrake.petsc import PETSc
 from mpi4py import MPI
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
+from ..discrete.halo import Halo, forest
+from ..discrete.sparse import Sparse
 from ..support.native import INTEGER, POINTER, Library, addresses, aligned_zeros
 from ..support.parallel import Array
 
@@ -23,37 +24,28 @@ class Graph:
 
     Attributes
     ----------
-    slot
-        The place of each node in the kernels' order.
+    slot, node
+        The place of each node in the kernels' order, and the node in each place or -1.
     slots, ghosts
         The number of places, padding included, and of the ghosts that follow them.
-    padding
-        The slots that hold no node.
     halo
         Copies values from the slots to other ranks' ghosts. None in serial.
     """
 
-    def __init__(self, comm: MPI.Comm, matrix: PETSc.Mat, *, changing: bool) -> None:
+    def __init__(self, comm: MPI.Comm, matrix: Sparse, *, changing: bool) -> None:
         self._library = Library(comm, f"#define SLICE {SLICE}", ["operators/graph.h", "operators/graph.c"])
         self._changing = changing
-        self.first, last = matrix.getOwnershipRange()
-        nodes = last - self.first
-        indptr, indices, data = matrix.getValuesCSR()
-        remote = np.flatnonzero((indices < self.first) | (indices >= last))
-        ghosts, position = np.unique(indices[remote], return_inverse=True)
-        indices -= self.first
-        indices[remote] = nodes + position
-        indptr, indices = indptr.astype(np.int64), indices.astype(np.int32, copy=False)
-
-        border = np.flatnonzero(np.diff(np.searchsorted(remote, indptr)))
+        indptr, nodes = matrix.indptr.astype(np.int64), len(matrix.indptr) - 1
+        halo = Halo(comm, nodes, matrix.indices)
+        indices, ghosts = halo.local(matrix.indices), halo.ghosts
+        border = np.flatnonzero(np.diff(np.searchsorted(np.flatnonzero(indices >= nodes), indptr)))
         level = self._assign_slots(*self._order(indptr, indices, border, len(ghosts)), np.diff(indptr))
         self.ghosts, self.levels = len(ghosts), len(level) - 1
-        self.halo = self._connect(comm, matrix.getOwnershipRanges(), ghosts) if comm.size > 1 else None
+        self.halo = forest(comm, self.slots, None, halo.owners, halo.with_ghosts(self.slot)[nodes:])
 
-        node = (self.in_slots(np.arange(1, nodes + 1)) - 1).astype(np.int32)
-        self.padding = np.flatnonzero(node < 0)
+        self.node = (self.in_slots(np.arange(1, nodes + 1)) - 1).astype(np.int32)
         slot = np.append(self.slot, self.slots + np.arange(self.ghosts)).astype(np.int32)
-        self._link(np.array(addresses(node, slot, indptr, indices, None if changing else data)), level)
+        self._link(np.array(addresses(self.node, slot, indptr, indices, None if changing else matrix.data)), level)
 
     def _link(self, matrix: NDArray, level: NDArray) -> None:
         """Allocate and link the edges. ``matrix`` is the struct Matrix of ``graph.c``."""
@@ -101,40 +93,24 @@ class Graph:
         self.slots = SLICE * int(first_slice[-1])
         return first_slice
 
-    def _connect(self, comm: MPI.Comm, ranges: NDArray, ghosts: NDArray) -> PETSc.SF:
-        """Return a star forest from slots to ghosts, after asking each ghost's owner for its slot."""
-        owners = np.searchsorted(ranges, ghosts, side="right") - 1
-
-        def forest(roots: int, index: NDArray) -> PETSc.SF:
-            result = PETSc.SF().create(comm)
-            result.setGraph(roots, None, np.column_stack([owners, index]).astype(PETSc.IntType).ravel())
-            return result
-
-        by_node, slots = forest(len(self.slot), ghosts - ranges[owners]), np.empty(len(ghosts), np.intp)
-        by_node.bcastBegin(MPI.INT64_T, self.slot, slots, MPI.REPLACE)
-        by_node.bcastEnd(MPI.INT64_T, self.slot, slots, MPI.REPLACE)
-        return forest(self.slots, slots)
-
     def in_slots(self, values: NDArray) -> NDArray:
         """Return nodal values in the kernels' order, with zeros as padding."""
         result = aligned_zeros(self.slots, 1, values.dtype).ravel()
         result[self.slot] = values
         return result
 
-    def fill(self, matrix: PETSc.Mat, inverse_mass: Array, diagonal: Array, leak: Array | None) -> tuple[int, int]:
-        """Take the weights from ``matrix``. Return the count of negative ones, and a checksum of the edges."""
+    def fill(self, matrix: Sparse, inverse_mass: Array, diagonal: Array, leak: Array | None) -> tuple[int, int]:
+        """Take the weights from ``matrix``. Return the count of negative ones, and a checksum of the edges.
+
+        The ``leak`` is by node, and the other arrays are by slot.
+        """
         found = np.zeros(2, dtype=np.uint64)
-        arrays = (
-            self._source,
-            matrix.getValuesCSR()[2],
-            self.in_slots(inverse_mass),
-            self.in_slots(diagonal),
-        )
-        self._library.function("set_weights", *[POINTER] * 6)(self.address, *addresses(*arrays, found))
+        arrays = self._source, matrix.data, inverse_mass, diagonal, found
+        self._library.function("set_weights", *[POINTER] * 6)(self.address, *addresses(*arrays))
         if not self._changing:
             del self._source
-        self._leak = None if leak is None else self.in_slots(leak)
-        (self._struct[-1],), self._factor = addresses(self._leak), np.nan
+        self.leak = None if leak is None else self.in_slots(leak)
+        (self._struct[-1],), self._factor = addresses(self.leak), np.nan
         return int(found[0]), int(found[1])
 
     @cached_property
@@ -155,19 +131,24 @@ class Graph:
         return np.zeros(self.slots + self.ghosts)
 
     def with_ghosts(self, values: NDArray) -> Array:
-        """Return nodal values in their slots, followed by those of the ghosts. The array is reused."""
-        self._buffer[self.slot] = values
-        if self.halo is not None:
-            own, ghosts = self._buffer[: self.slots], self._buffer[self.slots :]
-            self.halo.bcastBegin(MPI.DOUBLE, own, ghosts, MPI.REPLACE)
-            self.halo.bcastEnd(MPI.DOUBLE, own, ghosts, MPI.REPLACE)
+        """Return values by slot, followed by those of the ghosts. The array is reused."""
+        if self.halo is None:
+            return values
+        self._buffer[: self.slots] = values
+        message = MPI.DOUBLE, self._buffer[: self.slots], self._buffer[self.slots :], MPI.REPLACE
+        self.halo.bcastBegin(*message)
+        self.halo.bcastEnd(*message)
         return self._buffer
 
-    def gather(self, values: Array) -> Array:
-        """Return ``sum_j |w_ij| values_j`` at the nodes."""
+    def gather_slots(self, values: Array) -> Array:
+        """Return ``sum_j |w_ij| values_j``, both by slot."""
         result = np.empty(self.slots)
         self._library.function("gather", *[POINTER] * 3)(self.address, *addresses(self.with_ghosts(values), result))
-        return result[self.slot]
+        return result
+
+    def gather(self, values: Array) -> Array:
+        """Return the same by node."""
+        return self.gather_slots(self.in_slots(values))[self.slot]
 
     def local_pieces(self) -> NDArray[np.int32]:
         """Label each slot and ghost with the lowest slot that it is connected to on this rank."""

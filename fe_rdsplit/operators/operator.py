@@ -1,12 +1,14 @@
 """The lumped diffusion operator ``A = M^-1 (K + B)``, and Chebyshev series in it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cached_property
 
 import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
 from ..discrete.space import Space
+from ..discrete.sparse import Sparse
 from ..discrete.state import Statistics
 from ..support.parallel import Array, global_max
 from .clenshaw import Clenshaw
@@ -39,7 +41,7 @@ class Operator:
     def __init__(
         self,
         space: Space,
-        stiffness: PETSc.Mat,
+        stiffness: Sparse,
         statistics: Statistics,
         *,
         transfer: Array | None = None,
@@ -49,27 +51,37 @@ class Operator:
         self.space, self.statistics, self.fixed = space, statistics, fixed
         self.inverse_mass = 1 / space.mass if fixed is None else ~fixed / space.mass
         self.graph = Graph(space.comm, stiffness, changing=changing)
+        self._inverse_in_slots = self.graph.in_slots(self.inverse_mass)
         self._clenshaw = Clenshaw(space.comm, self.graph)
         self.version, self._power_iterations = 0, 4 if changing else 12
         self._edges: int | None = None
         self.update(stiffness, transfer)
 
-    def update(self, stiffness: PETSc.Mat, transfer: Array | None = None) -> None:
+    def update(self, stiffness: Sparse, transfer: Array | None = None) -> None:
         """Take new values for ``K`` and ``B``."""
         self.stiffness, self.transfer = stiffness, transfer
         self.version += 1
-        diagonal = stiffness.getDiagonal()
-        self.diagonal = diagonal.array_r * self.inverse_mass
-        diagonal.destroy()
+        self.diagonal = stiffness.diagonal() * self.inverse_mass
         leak = None if transfer is None else transfer * self.inverse_mass
-        self.negative_weights, edges = self.graph.fill(stiffness, self.inverse_mass, self.diagonal, leak)
-        bound = self._bound(self.diagonal if leak is None else self.diagonal + leak)
+        diagonal = self.graph.in_slots(self.diagonal)
+        self.negative_weights, edges = self.graph.fill(stiffness, self._inverse_in_slots, diagonal, leak)
+        bound = self._bound(diagonal if leak is None else diagonal + self.graph.leak)
         self.bound, negative, rewired = global_max(
             self.space.comm, [bound, self.negative_weights, edges != self._edges]
         )
         self.monotone, self._edges = not negative, edges
         if rewired:
             self.pieces = Pieces(self.space, self.graph, self.diagonal > 0)
+
+    def forget_stiffness(self, assemble: Callable[[], Sparse]) -> None:
+        """Let go of a ``K`` that never changes. Few steps need it, and those ``assemble`` it again."""
+        self._assemble = assemble
+        del self.stiffness
+
+    @cached_property
+    def stiffness(self) -> Sparse:
+        """``K``."""
+        return self._assemble()
 
     def apply(self, u: Array) -> Array:
         """Return ``A u``."""
@@ -93,31 +105,19 @@ class Operator:
         """Return this rank's part of Collatz and Wielandt's bound, ``max (|A| v) / v``, which holds for any v > 0.
 
         From v = 1 it is Gershgorin's bound. A few power iterations bring it within a few percent of the truth.
+        All is by slot.
         """
         scale = global_max(self.space.comm, diagonal.max(initial=0)) or 1.0
-        v = image = np.ones(self.space.size)
+        v = image = np.ones(len(diagonal))
         for _ in range(self._power_iterations):
             v = np.maximum(image, 1e-30)
-            image = (diagonal * v + self.graph.gather(v)) / scale
+            image = (diagonal * v + self.graph.gather_slots(v)) / scale
         return scale * (image / v).max(initial=0)
 
     def without_negative_weights(self) -> "Operator":
         """Return the monotone operator nearest to this one. It does not converge, but its step is positive."""
-        indptr, indices, data = self.stiffness.getValuesCSR()
-        rows = np.repeat(np.arange(self.space.size), np.diff(indptr))
-        on_diagonal = indices == rows + self.graph.first
-        data[on_diagonal | (data > 0)] = 0
-        data[on_diagonal] = -np.bincount(rows, data, minlength=self.space.size)
-        matrix = PETSc.Mat().createAIJ(self.stiffness.sizes, csr=(indptr, indices, data), comm=self.space.comm)
-        return Operator(self.space, matrix, self.statistics, changing=True)
-
-
-def multiply(matrix: PETSc.Mat, values: Array) -> Array:
-    """Multiply nodal values by a PETSc matrix."""
-    x, y = matrix.createVecs()
-    x.array_w[:] = values
-    matrix.mult(x, y)
-    result = y.array_r.copy()
-    x.destroy()
-    y.destroy()
-    return result
+        K = self.stiffness
+        data = np.minimum(K.data, 0)
+        data[K.on_diagonal] = 0
+        data[K.on_diagonal] = -np.bincount(K.rows(), data, minlength=self.space.size)
+        return Operator(self.space, Sparse(K.comm, K.indptr, K.indices, data), self.statistics, changing=True)

@@ -18,7 +18,7 @@ class Pieces:
         # Name each local piece by its rank and lowest slot, then join the names that meet at a ghost.
         local, stride = graph.local_pieces().astype(np.int64), space.comm.size
         names = np.where(mobile, local[graph.slot] * stride + space.comm.rank, -1)
-        at_owner, here = graph.with_ghosts(names)[graph.slots :].astype(np.int64), local[graph.slots :]
+        at_owner, here = graph.with_ghosts(graph.in_slots(names))[graph.slots :].astype(np.int64), local[graph.slots :]
         linked = (here < graph.slots) & (at_owner >= 0)
         own = np.unique(names[mobile])
         links = np.column_stack([here[linked] * stride + space.comm.rank, at_owner[linked]])

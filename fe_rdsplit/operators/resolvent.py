@@ -28,7 +28,7 @@ class Resolvent:
         self._operator, self._settings, self._tolerance, self._once = operator, settings, tolerance, once
         self._weights = operator.space.mass / operator.space.volume
         self._reduction = 0.7 * tolerance**0.5  # two iterations then reach the tolerance
-        self._matrix = operator.stiffness.duplicate()
+        self._matrix = operator.stiffness.petsc.duplicate()
         self._matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         self._matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
         self._solvers: dict[tuple[bool, bool], Newton] = {}
@@ -78,7 +78,7 @@ class Resolvent:
     def _fill_matrix(self) -> None:
         """Set the Jacobian, ``M + tau (K + B)`` over the volume."""
         operator, matrix, space, tau = self._operator, self._matrix, self._operator.space, self._tau
-        operator.stiffness.copy(matrix, PETSc.Mat.Structure.SAME)
+        operator.stiffness.petsc.copy(matrix, PETSc.Mat.Structure.SAME)
         matrix.scale(tau / space.volume)
         diagonal = matrix.getDiagonal()
         # The small factor keeps the matrix definite where M is below the rounding of tau K.
@@ -87,7 +87,7 @@ class Resolvent:
             diagonal.array[:] += tau / space.volume * operator.transfer
         if operator.fixed is not None:
             diagonal.array[operator.fixed] = self._weights[operator.fixed]
-            matrix.zeroRowsColumns((operator.graph.first + np.flatnonzero(operator.fixed)).astype(PETSc.IntType))
+            matrix.zeroRowsColumns((operator.stiffness.first + np.flatnonzero(operator.fixed)).astype(PETSc.IntType))
         matrix.setDiagonal(diagonal)
         diagonal.destroy()
 

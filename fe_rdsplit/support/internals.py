@@ -22,6 +22,20 @@ def cell_nodes(space: Any, *, halo: bool = False) -> NDArray:
     return nodes.values_with_halo if halo else nodes.values
 
 
+def entity_ends(space: Any, linear: Any) -> NDArray:
+    """For each own node of a degree-2 space on simplices, return the global ``linear`` nodes at its edge's two ends.
+
+    At a vertex both are the same.
+    """
+    topology, own = ufc_cell(space.mesh().ufl_cell().cellname).get_topology(), space.finat_element.entity_dofs()
+    nodes, corners = cell_nodes(space, halo=True), cell_nodes(linear, halo=True)
+    ends = np.empty((2, space.dof_dset.total_size), corners.dtype)
+    for dimension in (0, 1):
+        for entity, vertices in topology[dimension].items():
+            ends[:, nodes[:, own[dimension][entity][0]]] = corners[:, [vertices[0], vertices[-1]]].T
+    return linear.dof_dset.lgmap.indices[ends[:, : space.dof_dset.size]]
+
+
 def changes(function: fd.Function) -> int:
     """Return a count that rises whenever this rank may have written to a Function."""
     return function.dat.dat_version

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from ..discrete.coefficient import Coefficient
 from ..discrete.flow import Flow
 from ..discrete.forms import Stiffness, Values
-from ..operators.halo import Halo
+from ..discrete.halo import Halo
 from ..problem import Problem
 from ..support.parallel import Array
 
@@ -64,11 +64,9 @@ class Transport:
         self._diffusivity.at(problem.start)
         unit = Coefficient("unit diffusivity", 1.0, space, problem.time, place=place)
         stiffness = Stiffness(unit if self.uniform else self._diffusivity, self._concentrations)
-        indptr, columns, data = (matrix := stiffness.assemble(problem.initial.__getitem__)).getValuesCSR()
-        if self.uniform:
-            matrix.destroy()
+        matrix = stiffness.assemble(problem.initial.__getitem__)
+        rows, columns, data = matrix.rows(), matrix.indices, matrix.data
         self._halo = halo = Halo(space.comm, space.size, columns)
-        rows = np.repeat(np.arange(space.size, dtype=np.int32), np.diff(indptr))
         entries: NDArray[np.bool_] = (columns != rows + halo.first) & ((data != 0) | (not self.uniform))
         if not place.whole:
             entries &= place.present[rows] & halo.with_ghosts(place.present)[halo.local(columns)]
@@ -94,7 +92,7 @@ class Transport:
     def _weights(self, values: Values, stamps: list) -> Weights:
         known, self._stamps = self._stamps, [None] * 3  # stays so if an assembly fails
         if diffusion_changed := bool(self._concentrations) or stamps[0] != known[0]:
-            self._diffusion = -self._stiffness.assemble(values).getValuesCSR()[2][self._entries]
+            self._diffusion = -self._stiffness.assemble(values).data[self._entries]
         if self._flow and (diffusion_changed or stamps[1] != known[1]):
             self._check_resolution(self._flow.peclet())
             self._flows = [entries[self._entries] for entries in self._flow.assemble()]
