@@ -177,15 +177,16 @@ class StrangStepper:
         """Strang's step: half a step of reaction, a whole step of diffusion, and half a step of reaction."""
         inset = self._inset * min(4 * math.ulp(abs(t) + dt), dt / 4)
         state, t, dt = start.copy(), t + inset, dt - 2 * inset
+        slack = self._methods.lean * self.memory.slack
         self._diffusion.impose(state, t)
-        self._reaction.step(state, t, dt / 2)
-        self._diffusion.step(state, t, dt, self._methods.lean * self.memory.slack)
+        self._reaction.step(state, t, dt / 2, slack)
+        self._diffusion.step(state, t, dt, slack)
         if watch:
             watch(state.values)
         last = settle * SETTLING * dt
-        self._reaction.step(state, t + dt / 2, dt / 2 - last)
+        self._reaction.step(state, t + dt / 2, dt / 2 - last, slack)
         if settle:
-            self._reaction.step(state, t + dt - last, last)
+            self._reaction.step(state, t + dt - last, last, slack)
         self._diffusion.impose(state, t + dt)
         self._check_finite(state, t)
         return state

@@ -127,8 +127,8 @@ static int solve(Equation *e, const double *kr, const double *mobile, Point *p, 
 }
 
 /* Advance the concentrations c[species][node] by dt, in place. */
-void react(int64_t nodes, double *const *c, const Rate (*rates)[2], double dt, double unused, Report *report,
-           Findings *none)
+void react(int64_t nodes, double *const *c, const Rate (*rates)[2], double dt, double growth, double slack,
+           Report *report, Findings *none)
 {
     Equation e = {.dt = dt};
     double kr[CHANNELS], midpoint[SPECIES];

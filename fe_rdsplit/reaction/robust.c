@@ -7,6 +7,7 @@
 
 #define MAX_ITERATIONS 50
 #define MAX_ATTEMPTS 200000
+#define EXACT 2e-8        /* a relative update whose square is lost in rounding */
 #define MILD 0.5          /* up to this decay rate times step, a species is not stiff */
 #define VERY_STIFF 1.3e12 /* above this diagonal entry, stiff.c takes over */
 #define TINY 1e-290       /* changes below this are lost to underflow */
@@ -156,8 +157,8 @@ typedef struct {
  *
  * Where a law jumps, and drives back from both sides, there is no solution. The `brief` lanes then keep Newton's first
  * iterate, which conserves as well, and so chatter along the jump. The `searching` lanes may not leap over one. */
-INLINE mask attempt(mask active, mask brief, mask searching, double growth, const vec *k, const vec *a, vec *x,
-                    vec *iterations, Last *last)
+INLINE mask attempt(mask active, mask brief, mask searching, double growth, double enough, const vec *k, const vec *a,
+                    vec *x, vec *iterations, Last *last)
 {
     ARRAY Rates rates;
     ARRAY vec m[SPECIES + 1], slope[SPECIES], z[SPECIES], theta[SPECIES], inverse_a[SPECIES];
@@ -187,15 +188,15 @@ INLINE mask attempt(mask active, mask brief, mask searching, double growth, cons
 
         /* The error left is the square of the last update, and that update times the stiffness times the
          * rounding unit. A species that is the small difference of large ones may never get that far. */
-        const vec tolerance = smaller(larger(1 / stiffness, all(1e-12)), all(2e-8));
-        const double slack = iteration < 12 ? 0 : 4e-16;
+        const vec tolerance = smaller(larger(1 / stiffness, all(1e-12)), all(iteration ? enough : EXACT));
+        const double rounding = iteration < 12 ? 0 : 4e-16;
         mask converged = active, finite = active;
         EACH(i, SPECIES) {
             const vec next = x[i] + update[i];
             const mask below = SIGNED(i) ? NOWHERE : next < 0;
             const vec value = SIGNED(i) ? magnitude(x[i]) + magnitude(a[i]) : x[i];
             const vec large = SIZED && (SIGNED(i) || iteration >= 24) ? SIZE(k, i) : a[i];
-            converged &= magnitude(update[i]) <= tolerance * value + slack * large + TINY;
+            converged &= magnitude(update[i]) <= tolerance * value + rounding * large + TINY;
             finite &= is_finite(next);
             x[i] = pick(active, pick(below, 0.01 * x[i], next), x[i]);
             if (JUMPS && iteration == 0) first_iterate[i] = next, brief &= finite & NOT(below);
@@ -235,10 +236,11 @@ static int culprit(const vec *a, const vec *x, int lane)
 }
 
 /* Advance the concentrations c[species][node] by dt, in place, in substeps that keep the growth rate times
- * the step below `growth`. */
-void react(int64_t nodes, double *const *c, const Rate (*rates)[2], double dt, double growth, Report *report,
-           Findings *findings)
+ * the step below `growth`. Newton's method may leave an error of a hundredth of the `slack`, beside each value. */
+void react(int64_t nodes, double *const *c, const Rate (*rates)[2], double dt, double growth, double slack,
+           Report *report, Findings *findings)
 {
+    const double enough = fmax(0.1 * sqrt(slack), EXACT);
     ARRAY vec a[SPECIES], x[SPECIES], k[N_CONSTANT];
     ARRAY Last last;
     vec iterations = all(0), halvings = all(0);
@@ -252,7 +254,7 @@ void react(int64_t nodes, double *const *c, const Rate (*rates)[2], double dt, d
         for (int attempts = 0; any(active); attempts++) {
             load_constants(rates, first, count, share * dt, k);
             const mask searching = attempts < SEARCH ? share > 1e-12 : NOWHERE;
-            const mask solved = attempt(active, share <= CHATTER, searching, growth, k, a, x, &iterations, &last);
+            const mask solved = attempt(active, share <= CHATTER, searching, growth, enough, k, a, x, &iterations, &last);
             const mask failed = active & NOT(solved);
             const mask stuck = attempts < MAX_ATTEMPTS ? failed & (share < 1e-14 * done + TINY) : active;
             if (any(stuck)) {

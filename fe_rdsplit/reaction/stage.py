@@ -55,7 +55,7 @@ class ReactionStage:
             tables = generate(problem)
             self._species, self._findings = tables.species, Findings(problem, self.rates, tables)
             library = Library(self._space.comm, tables.source, _SOURCES[scheme], [*tables.flags, *flags])
-            self._react = library.function("react", INTEGER, POINTER, POINTER, DOUBLE, DOUBLE, POINTER, POINTER)
+            self._react = library.function("react", INTEGER, POINTER, POINTER, *[DOUBLE] * 3, POINTER, POINTER)
         self._rows = np.array([problem.species.index(name) for name in self._species], dtype=np.int64)
 
     def prepare(self, t: float) -> None:
@@ -72,8 +72,8 @@ class ReactionStage:
                 raise ValueError("The paper's scheme needs rate constants above zero. Use scheme='robust'.")
 
     @PETSc.Log.EventDecorator("RDSplitReaction")
-    def step(self, state: State, t: float, dt: float) -> None:
-        """Advance the state from ``t`` by ``dt``, in place."""
+    def step(self, state: State, t: float, dt: float, slack: float = 0.0) -> None:
+        """Advance the state from ``t`` by ``dt``, in place. A value may err by the share ``slack`` of itself."""
         if not self._species:
             return
         self.prepare(t + dt / 2)
@@ -82,7 +82,7 @@ class ReactionStage:
         report = np.array([0, 0, -1, 0, 0], dtype=np.int64)  # the struct Report in network.h
         rates, findings = self.rates.table.ctypes.data, self._findings.address
         self._findings.clear()
-        self._react(self._space.size, rows.ctypes.data, rates, dt, self._growth, report.ctypes.data, findings)
+        self._react(self._space.size, rows.ctypes.data, rates, dt, self._growth, slack, report.ctypes.data, findings)
 
         iterations, halvings, failures = global_sum(self._space.comm, [*report[:2], report[2] >= 0])
         self._statistics.reaction_iterations += int(iterations)

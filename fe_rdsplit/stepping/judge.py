@@ -19,7 +19,9 @@ _FORGIVEN = 3e-3  # the most that is left uncharged in one step
 _FLEETING = 2e-2  # the most for an error that fast reactions erase at once
 _SCARCE = 1e-2  # of the largest species
 _UNRESOLVED = 2e-2  # the error of a forced split that gets a warning
-_FIRST_SLACK, _MOST_SLACK = 1e-6, 1e-5  # of the diffusion stage
+_FIRST_SLACK, _MOST_SLACK = 1e-6, 1e-5  # the error that the solvers of a split step may add
+
+_SLACK = 0.05  # the same, as a share of the step's own error
 LONGEST_WAIT = 128  # steps between probes
 
 
@@ -60,14 +62,18 @@ class Judge:
         return methods.split(state, t, dt, settle=True) if shown and memory.settles else probe.whole, probe.size
 
     def _probe(self, state: State, t: float, dt: float) -> Probe:
-        """Take a probe, and let diffusion add 3% to the error that it finds. If it may have added more, repeat it."""
+        """Take a probe, and from now on let the solvers add a small share to the error that it finds.
+
+        The first slack is a guess. If it may be what was measured, the probe is taken again without it.
+        """
         methods, memory = self._methods, self._methods.memory
-        for slack in (methods.lean * (memory.slack or _FIRST_SLACK), 0.0):
-            memory.slack = slack
+        guessed = methods.lean and not memory.slack
+        memory.slack += guessed * _FIRST_SLACK
+        probe = methods.probe(state, t, dt)
+        if guessed and _largest_share(probe.error, probe.size) < 5 * _FIRST_SLACK:
+            memory.slack = 0.0
             probe = methods.probe(state, t, dt)
-            if (error := _largest_share(probe.error, probe.size)) >= 5 * slack:
-                break
-        memory.slack = methods.lean * min(0.03 * error + TINY, _MOST_SLACK)
+        memory.slack = methods.lean * min(_SLACK * _largest_share(probe.error, probe.size) + TINY, _MOST_SLACK)
         return probe
 
     def _still_covered(self, before: State, after: State) -> bool:
@@ -100,7 +106,7 @@ class Judge:
         third = probe.bend * np.minimum(probe.bend / (probe.change + TINY), 1)
         forgiven = min(_largest_share(third, size) / 30, _FORGIVEN)
         room = max(BUDGET - memory.spent, 0)
-        if forgiven + room / 16 < errors.max() < max(BUDGET, min(_largest_share(probe.bend, size) / 2, _FLEETING)):
+        if forgiven + room / 16 < errors.max() < max(BUDGET, min(0.7 * _largest_share(probe.bend, size), _FLEETING)):
             settled = _shares(methods.after_settling(probe, t, dt), size)
             # If most of the error is gone, it lay in scarce intermediates. What those do shows in the other species.
             memory.settles = bool(settled.max() < errors.max() / 2)

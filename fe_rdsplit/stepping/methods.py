@@ -39,7 +39,7 @@ class Memory(Trend):
     settles
         Whether a split step leaves fast intermediates off their balance, so that a result must let them settle.
     slack
-        The share of its size by which a species may err in the diffusion stage, as the last probe has found.
+        The share of its size by which a species may err in the solvers of a split step, as the last probe has found.
     substep
         The next part of a fixed step that is being divided.
     """
@@ -65,7 +65,7 @@ class Methods:
     tuned
         Whether the split step has the user's own solver options, so that its failures are theirs to see.
     lean
-        Whether the accuracy of the diffusion stage follows the step's own error, if the user has left it ``free``.
+        Whether the accuracy of those solvers follows the step's own error, as the user has left it ``free``.
     """
 
     def __init__(
