@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 from problems import Case
@@ -68,10 +69,10 @@ def forked(work: Callable[[], Any]) -> Any:
 
 
 def warm_up(build: Callable[..., Any], case: Case, tiny: Any) -> float:
-    """Take a few steps on a tiny mesh. Return the seconds, which are those of compiling if the cache is empty."""
+    """Take a few steps on a small mesh, as on a large one. Return the seconds, which compiling takes most of."""
     start = time.perf_counter()
-    with warnings.catch_warnings(action="ignore"):
-        solver = build(case.coarse(), tiny, 1000)
+    with warnings.catch_warnings(action="ignore"), patch("fe_rdsplit.stepping.methods._LEAN_NODES", 0):
+        solver = build(case.coarse(), tiny, 100)
         solver.prepare()
         list(islice(solver.steps(), 2))
     return time.perf_counter() - start
@@ -81,8 +82,8 @@ def measure(build: Callable[..., Any], case: Case, mesh: Any, tiny: Any, effort:
     """Run a fresh solver, and give up if its steps take more than ``limit`` seconds."""
 
     def work() -> Run:
-        warm_up(build, case, tiny)  # the pages of code that it touches are not the solver's memory
-        baseline, start = forget_peak(), time.process_time()
+        warm_up(build, case, tiny)
+        baseline, start = forget_peak() - megabytes("RssFile"), time.process_time()  # pages of code are left out
         signal.signal(signal.SIGPROF, signal.SIG_DFL)  # which ends the process, even inside PETSc
         signal.setitimer(signal.ITIMER_PROF, SETUP_LIMIT)
         solver = build(case, mesh, effort)
@@ -96,7 +97,7 @@ def measure(build: Callable[..., Any], case: Case, mesh: Any, tiny: Any, effort:
                 lowest = min(lowest, solver.values().min())
             start = time.process_time()
         signal.setitimer(signal.ITIMER_PROF, 0)
-        values, peak = solver.values(), megabytes("VmHWM") - baseline
+        values, peak = solver.values(), megabytes("VmHWM") - megabytes("RssFile") - baseline
         return Run(effort, steps, stepping, setup, peak, min(lowest, values.min()), values=values)
 
     return forked(work)

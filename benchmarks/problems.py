@@ -51,8 +51,8 @@ class Case:
         return self.shape == "channel"
 
     def coarse(self) -> "Case":
-        """Return the same on a tiny mesh."""
-        return replace(self, spacing=PORE if self.shape == "pore" else self.radius / 4)
+        """Return the same on a small mesh, which is just large enough for multigrid."""
+        return replace(self, spacing={"pore": 0.6 * PORE, "ball": 0.15}.get(self.shape, self.radius / 16))
 
     def error(self, values: Any, exact: Any) -> float:
         sizes = abs(exact).max(axis=1 if self.by_species else None)

@@ -15,7 +15,6 @@ from solvers import OURS, REFERENCES, SOLVERS, Solver
 
 _NEAR = 1.3  # a quick race scales the time of one run whose error is within this factor of the target
 _FINER = 100  # in a flow, our reference has a tolerance so much below the target
-_BEATEN = 1.5, 6  # it leaves out a rival, and a version of ours, known to be so much slower than the best rival
 
 
 class Race:
@@ -120,14 +119,18 @@ class Race:
         return time, effort, near
 
     def entrants(self, only: list[str]) -> list[str]:
-        """Return the solvers that are installed, and whose names hold one of the words in ``only``, if it has any."""
+        """Return the solvers that are installed, and whose names hold one of the words in ``only``, if it has any.
+
+        Otherwise a quick race is between our defaults and the best known rival.
+        """
         names = [name for name in self.solvers if not only or any(word in name for word in only)]
         if missing := [name for name in names if not find_spec(self.solvers[name].module)]:
             print(f"    Not installed: {', '.join(missing)}. pip install '.[benchmarks]' adds them.")
-        times = {name: k["time"] or math.inf for name, k in self.known.items() if "time" in k and name not in missing}
-        best = min(times.get(name, math.inf) for name in self.case.rivals)
-        slow = [name for name, time in times.items() if time > best * _BEATEN[name not in self.case.rivals]]
-        left_out = missing + [name for name in slow if self.quick and not only and name not in list(OURS)[:2]]
+        left_out = missing
+        if self.quick and not only:
+            rivals = [name for name in names if name in self.case.rivals and name not in missing]
+            best = min(rivals, key=lambda name: self.known.get(name, {}).get("time") or math.inf)
+            left_out = [name for name in names if name not in (best, *list(OURS)[:2]) and "baseline" not in name]
         return [name for name in names if name not in left_out]
 
     def results(self, repeats: int, only: list[str]) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """The benchmark: ./run python benchmarks/run.py [PART ...]
 
 Each part runs in a process of its own, with an empty compilation cache. All parts take over an hour.
-A --quick run has the races alone, each solver at its best known tuning, and keeps the cache.
+A --quick run has the races alone, each against its best known rival and tuning, and keeps the cache.
 """
 
 import argparse
@@ -127,7 +127,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join([*CASES, *PROBES])}")
     parser.add_argument("--output", type=Path, default=Path("output/benchmark"), help="the folder for the results")
-    parser.add_argument("--quick", action="store_true", help="no tuning, and no solver that is known to be far behind")
+    parser.add_argument("--quick", action="store_true", help="no tuning, and only the best known rival")
     parser.add_argument("--repeats", type=int, help="how often the decisive runs are timed: 5, or once if quick")
     parser.add_argument(
         "--only", action="append", default=[], metavar="WORD", help="race the solvers with this in their names"
