@@ -101,6 +101,7 @@ class AdaptiveSteps:
     ) -> Step:
         dt, end = shorten(t, wanted, until)
         size, failures, peak = sizes(self._problem.space, state.values), 0, state.peak.max()
+        cause: str | int  # of the last rejection: a message, or the species with the largest error
         for count in range(200):
             allowance = accuracy.allowance(size, peak)
             try:
@@ -124,14 +125,15 @@ class AdaptiveSteps:
                     return Step(state.values, trial.after, t + dt if end is None else end, dt, False, next_dt)
                 if count >= 3:  # growth from nothing has the same relative error at any step, so fix its scale
                     size = np.where(size == 0, trial.size, size)
-                worst = errors.index(largest)
-                cause = f"The error in {self._problem.species[worst]} at {trial.locate(worst)} stays too large."
+                cause = errors.index(largest)
                 # After a sudden start, the error falls far more slowly than the step's cube.
                 factor = min(max(factor, 0.1), 0.4 if count else 1)
             self._statistics.rejected_steps += 1
             dt, end = factor * dt, None
             if dt < _SHORTEST * abs(t) or failures == 25:
                 break
+        if isinstance(cause, int):
+            cause = f"The error in {self._problem.species[cause]} at {trial.locate(cause)} stays too large."
         raise StepError(f"The step collapsed to {dt:.3g} at t = {t:.9g}. {cause}")
 
     def _propose(self, dt: float, ideal: float, wanted: float, rejections: int) -> float:
