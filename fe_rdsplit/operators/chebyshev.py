@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from scipy.fft import dct
 from scipy.special import exprel
 
 from ..support.parallel import Array
@@ -27,6 +26,8 @@ def phi(order: int, z: Array) -> Array:
 
 def expand(function: Callable[[Array], Array], samples: int, tolerance: float) -> Array:
     """Expand a function of ``s`` in [0, 1] in ``T_k(1 - 2 s)``, to ``tolerance``, and exactly at ``s = 0``."""
+    from scipy.fft import dct  # slow to load, and a coupled run needs none
+
     s = np.sin(np.pi / 2 * (np.arange(samples) + 0.5) / samples) ** 2
     coefficients = dct(function(s)) / samples
     tail = np.cumsum(abs(coefficients[::-1]))[::-1]

@@ -3,7 +3,6 @@
 import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from ..discrete.space import Space
 from ..support.parallel import Array, global_sum
@@ -14,6 +13,8 @@ class Pieces:
     """Totals and values by piece. Nodes that are not ``mobile`` belong to none."""
 
     def __init__(self, space: Space, graph: Graph, mobile: NDArray[np.bool_]) -> None:
+        from scipy.sparse.csgraph import connected_components  # slow to load, and a coupled run needs none
+
         self._space, n = space, space.size
         # Name each local piece by its rank and lowest slot, then join the names that meet at a ghost.
         local, stride = graph.local_pieces().astype(np.int64), space.comm.size
