@@ -30,11 +30,7 @@ from fe_rdsplit.terms.tables import generate
 
 DT = 0.02  # about the step that meets the target error on (a) and (b)
 KINDS = ("split", "coupled")
-_COUNTED = {
-    "split": ("matrix_products",),
-    "coupled": ("substeps", "snes_iterations", "ksp_iterations", "multigrid_cycles"),
-}
-_EVENTS = {"reductions": ("VecNorm", "VecDot", "VecMDot", "VecTDot"), "halo exchanges": ("SFBcastBegin",)}
+_COUNTED = ("matrix_products", "substeps", "snes_iterations", "ksp_iterations", "multigrid_cycles")
 
 
 def seconds(action: Callable[[], Any], repeats: int = 1, clock: Callable[[], float] = time.perf_counter) -> float:
@@ -52,22 +48,23 @@ def stepper_for(case: Case, dt: float = DT, mesh: Any = None, kind: str = "split
     return stepper
 
 
-def work_of_a_step(stepper: StrangStepper, steps: int) -> dict[str, float]:
+def work_of_a_step(stepper: StrangStepper, steps: int, end: float | None = None) -> dict[str, float]:
     """Average the iterations and the messages, both ours and PETSc's, over further steps."""
     PETSc.Log.begin()
     ours, reduce = Counter[str](), parallel._reduce
 
     def read() -> dict[str, int]:
-        counts = {name.replace("_", " "): getattr(stepper.statistics, name) for name in _COUNTED[stepper.coupling]}
-        for name, events in _EVENTS.items():
-            counts[name] = ours[name] + sum(PETSc.Log.Event(event).getPerfInfo()["count"] for event in events)
+        counts = {name.replace("_", " "): getattr(stepper.statistics, name) for name in _COUNTED}
+        if stepper.problem.space.comm.size > 1:
+            counts["reductions"] = ours["reductions"] + PETSc.Log.Event("RDSplitStep").getPerfInfo()["numReductions"]
+            counts["halo exchanges"] = PETSc.Log.Event("SFBcastBegin").getPerfInfo()["count"]
         return counts
 
     before = read()
     with patch.object(parallel, "_reduce", lambda *arguments: ours.update(["reductions"]) or reduce(*arguments)):
         for _ in range(steps):
-            stepper.advance()
-    return {name: (count - before[name]) / steps for name, count in read().items()}
+            stepper.advance(end)
+    return {name: (count - before[name]) / steps for name, count in read().items() if count}
 
 
 def labelled(label: str, figures: dict[str, float]) -> dict[str, float]:
@@ -214,10 +211,12 @@ def bandwidth() -> dict[str, float]:
 
 
 def on_ranks() -> dict[str, float]:
-    """Time steps of (b) on however many ranks there are, and count their work."""
-    mesh, figures = load_mesh(CASES["b"]), {}
-    for kind, repeats in zip(KINDS, (100, 20), strict=True):
-        stepper = stepper_for(CASES["b"], mesh=mesh, kind=kind)
-        work = work_of_a_step(stepper, 9)  # which, with the first step, is the length of the race
-        figures |= labelled(kind, {"step, s": np.median([seconds(stepper.advance) for _ in range(repeats)])} | work)
+    """Time the race (b) on however many ranks there are, at best of three, and count the work of its steps."""
+    case, mesh, figures = CASES["b"], load_mesh(CASES["b"]), {}
+    for kind, effort in zip(KINDS, (10, 2000), strict=True):
+        build = partial(Ours, case, mesh, effort, {}, adaptive=kind == "coupled")
+        runs = [build() for _ in range(3)]
+        figures[f"{kind}: stepping, s"] = min(seconds(lambda run=run: list(run.steps())) for run in runs)
+        figures[f"{kind}: steps"] = runs[0].stepper.statistics.steps
+        figures |= labelled(kind, work_of_a_step(build().stepper, figures[f"{kind}: steps"], case.end))
     return figures

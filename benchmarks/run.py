@@ -71,7 +71,7 @@ def measure(part: str, quick: bool) -> Any:
         return spawn(part, quick)
     mesh_file(CASES["b"].shape, CASES["b"].spacing)
     one, two = (spawn(part, quick, "mpiexec", "-n", ranks) for ranks in "12")
-    return {f"{key}, one rank over two": one[key] / two[key] for key in one if key.endswith("step, s")} | two
+    return {f"{key}, one rank over two": one[key] / two[key] for key in one if key.endswith("stepping, s")} | two
 
 
 def remember(part: str, race: dict[str, Any]) -> None:
