@@ -7,7 +7,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from firedrake import cos, exp, pi
-from support import everywhere, finished, interval, l2_error, levels, network, order, unstructured, whole
+from support import everywhere, finished, in_parallel, interval, l2_error, levels, network, order, unstructured, whole
 from test_membranes import slabs
 
 from fe_rdsplit import (
@@ -222,3 +222,16 @@ def test_bad_transport():
     for message, (mesh, terms) in cases.items():
         with pytest.raises(ValueError, match=message):
             single(mesh, 1, 1, **terms)
+
+
+@in_parallel
+def test_species_share_their_weights_only_if_they_move_alike():
+    speed, spread = fd.Constant(3), fd.Constant(1)
+    diffusivity, velocity = {"A": 1, "B": 1, "C": spread, "D": 1}, {"A": speed, "B": speed, "C": speed, "D": 3}
+    problem = Problem(interval(200), None, diffusivity, dict.fromkeys("ABCD", 1), velocity=velocity)
+    stepper = StrangStepper(problem, tolerance=1e-3)
+    assert len(set(stepper._methods.coupled._system.couplings.stencils)) == 3
+    speed.assign(2)
+    spread.assign(2)
+    peaks = [high for _, high in at_rest(stepper).extremes().values()]
+    assert peaks == pytest.approx([peclet / -math.expm1(-peclet) for peclet in (2, 2, 1, 3)], rel=1e-4)

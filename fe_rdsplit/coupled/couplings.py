@@ -16,7 +16,7 @@ from .stencil import Anchor, Stencil
 
 
 class Couplings:
-    """The stencils of a problem. Species share one if they have a uniform ``D`` and the same place.
+    """The stencils of a problem. Species share one if they move alike, or differ only in a uniform ``D``.
 
     They start from the problem's initial values, so that a resumed run builds the same hierarchy on them.
 
@@ -38,7 +38,7 @@ class Couplings:
         self.nonlinear = any(transport.nonlinear for transport in transports)
         self.mobile = np.array([not transport.immobile for transport in transports])
         self._varying = not all(d.coefficient.fixed or not d.coefficient.uniform for d in problem.diffusivity.values())
-        kinds = [(problem.places[row], t.immobile) if t.uniform else row for row, t in enumerate(transports)]
+        kinds = [transport.kind for transport in transports]
         first = [kinds.index(kind) for kind in kinds]
         initial = {row: transports[row].connect() for row in dict.fromkeys(first)}
         halo = Halo(space.comm, space.size, np.concatenate([transports[row].columns for row in initial]))

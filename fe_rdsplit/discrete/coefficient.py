@@ -145,6 +145,11 @@ class Coefficient:
             self.time.assign(now)
         raise ValueError(f"The {self.label} {cause}. Return a number, or use Firedrake's sin and conditional only.")
 
+    @property
+    def identity(self) -> Any:
+        """What is equal for two coefficients only if they always are."""
+        return self._number if self.fixed else self.expression
+
     def at(self, t: float) -> tuple:
         """Move to time ``t``. Return a stamp that differs whenever the value may have changed."""
         if self._number is not None:

@@ -39,6 +39,7 @@ class Flow:
         degree = 4 if space.symmetry else 3
         forms = (place.integral(integrand, degree=degree) for integrand in (flow, self._share * flow))
         self._assemblers = [internals.assembler(form, mat_type="aij") for form in forms]
+        self._timed = velocity.timed or diffusivity.timed
         self._matrix: Any = None
 
     def peclet(self) -> float:
@@ -60,4 +61,7 @@ class Flow:
                 np.add.reduceat(entries[0] + entries[1], self._matrix.petscmat.getValuesCSR()[0][:-1])
             )
             raise ValueError(f"The {self._label} is not finite near {self._space.place(invalid)}.")
+        if not self._timed:  # it may never be needed again
+            self._matrix.petscmat.destroy()
+            self._matrix = None
         return entries

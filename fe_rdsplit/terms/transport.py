@@ -37,6 +37,8 @@ class Transport:
         Whether ``K`` is always zero.
     nonlinear
         Whether ``K`` depends on the concentrations.
+    kind
+        What is equal for species that have the same weights.
     rows, columns
         After `connect`: the own node and the global node at the ends of each edge.
     """
@@ -52,6 +54,8 @@ class Transport:
         self.immobile = point or (self._diffusivity.always_zero and not self._velocity)
         self.uniform = self.immobile or (self._diffusivity.uniform and not self._velocity and not self._potential)
         self.nonlinear = not self.immobile and bool(self._concentrations or self._charges)
+        parts = () if self.uniform else (self._diffusivity, self._velocity, self._potential)
+        self.kind = self._place, self.immobile, self.nonlinear and row + 1, [part and part.identity for part in parts]
         self._stamps: list[tuple | None] = [None] * 3
         self._warned = False
 
