@@ -53,7 +53,7 @@ class Operator:
         self.graph = Graph(space.comm, stiffness, changing=changing)
         self._inverse_in_slots = self.graph.in_slots(self.inverse_mass)
         self._clenshaw = Clenshaw(space.comm, self.graph)
-        self.version, self._power_iterations = 0, 4 if changing else 12
+        self.version, self._power_iterations = 0, 2 if changing else 12
         self._edges: int | None = None
         self.update(stiffness, transfer)
 
