@@ -157,7 +157,9 @@ def test_a_diffusivity_may_change_between_steps():
 
 
 @everywhere
-@pytest.mark.parametrize("mesh", [lambda: interval(9), lambda: unstructured(2, 0.08), lambda: unstructured(3, 0.3)])
+@pytest.mark.parametrize(
+    "mesh", [lambda: interval(9), lambda: fd.UnitIcosahedralSphereMesh(1), lambda: unstructured(3, 0.3)]
+)
 def test_a_matrix_assembled_as_a_vector_is_firedrakes(mesh):
     x = fd.SpatialCoordinate(mesh := mesh())
     tensor = fd.Identity(len(x)) + fd.outer(x, x)

@@ -80,6 +80,21 @@ def test_a_seed_grows_at_its_own_pace(seed):
     assert not stepper.statistics.coupled_steps
 
 
+def test_a_sharp_front_follows_barenblatt():
+    x, _ = fd.SpatialCoordinate(mesh := fd.RectangleMesh(400, 25, 4, 0.25))
+    problem = Problem(mesh, None, {"c": lambda c: 2 * c}, {"c": fd.max_value(0.5 - x**2 / 12, 0)})
+    stepper, nodes = finished(StrangStepper(problem, 0.05), 0.2), problem.space.points[:, 0]
+    exact = np.maximum(0.5 - nodes**2 / 12 / 1.2 ** (2 / 3), 0) / 1.2 ** (1 / 3)
+    assert stepper.state.values[0] == pytest.approx(exact, abs=1.5e-3)
+    assert not stepper.statistics.snes_iterations
+
+
+def test_a_uniform_species_in_large_units():
+    x, _ = fd.SpatialCoordinate(large())
+    problem = Problem(large(), network(("A -> 0", 3 * x)), {"A": 0.1, "B": 0.1}, {"A": 1e30, "B": 1e30})
+    assert finished(StrangStepper(problem, 0.02), 0.04).extremes()["B"] == pytest.approx((1e30, 1e30), rel=1e-14)
+
+
 @in_parallel
 def test_ranks_and_units_change_little():
     alone = whole(finished(front(mesh=large(alone=True)), 0.1))

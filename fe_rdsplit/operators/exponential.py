@@ -79,7 +79,8 @@ class Exponential:
             rates = operator.apply_all([actions[i].vector for i in batch])
             for i, rate, size in zip(batch, rates, sizes(operator.space, rates) + TINY, strict=True):
                 z = actions[i].tau * operator.bound
-                tolerance = min(allowed[i] / actions[i].tau / size, 0.3 / (300 + z))  # so the finest modes still decay
+                loosest = 0.3 / (300 + z)  # at which the finest modes still decay
+                tolerance = allowed[i] / max(actions[i].tau * size, allowed[i] / loosest)
                 single = tolerance > 6e-8 * (1 + z) ** 0.75  # which is how rounding grows in the recurrence
                 requests[i] = Action(1, actions[i].tau, rate, tolerance, size * single)
         results = self.apply(requests)
