@@ -211,11 +211,11 @@ def bandwidth() -> dict[str, float]:
 
 
 def on_ranks() -> dict[str, float]:
-    """Time the race (b) on however many ranks there are, at best of three, and count the work of its steps."""
+    """Time the race (b) on however many ranks there are, at its best, and count the work of its steps."""
     case, mesh, figures = CASES["b"], load_mesh(CASES["b"]), {}
-    for kind, effort in zip(KINDS, (10, 2000), strict=True):
+    for kind, effort, repeats in zip(KINDS, (10, 2000), (8, 2), strict=True):
         build = partial(Ours, case, mesh, effort, {}, adaptive=kind == "coupled")
-        runs = [build() for _ in range(3)]
+        runs = [build() for _ in range(repeats)]
         figures[f"{kind}: stepping, s"] = min(seconds(lambda run=run: list(run.steps())) for run in runs)
         figures[f"{kind}: steps"] = runs[0].stepper.statistics.steps
         figures |= labelled(kind, work_of_a_step(build().stepper, figures[f"{kind}: steps"], case.end))

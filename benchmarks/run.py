@@ -70,7 +70,8 @@ def measure(part: str, quick: bool) -> Any:
     if part != "on_ranks":
         return spawn(part, quick)
     mesh_file(CASES["b"].shape, CASES["b"].spacing)
-    one, two = (spawn(part, quick, "mpiexec", "-n", ranks) for ranks in "12")
+    turns = [[spawn(part, quick, "mpiexec", "-n", ranks) for ranks in "12"] for _ in range(2)]
+    one, two = ({key: min(run[key] for run in runs) for key in runs[0]} for runs in zip(*turns, strict=True))
     return {f"{key}, one rank over two": one[key] / two[key] for key in one if key.endswith("stepping, s")} | two
 
 
