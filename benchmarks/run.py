@@ -15,6 +15,7 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 from problems import CASES, mesh_file
 
 PROBES = [
@@ -120,6 +121,8 @@ def draw(races: list[dict[str, Any]]) -> Figure:
             axes.loglog(times, errors, "o-", label=name, color=colours.setdefault(name, f"C{len(colours)}"))
         axes.axhline(race["target"], color="grey", linestyle=":")
         axes.set(ylim=(race["target"] / 10, race["target"] * 10))
+        axes.xaxis.set(minor_locator=LogLocator(subs=(2, 5)), minor_formatter="{x:g}", major_formatter="{x:g}")
+        axes.set_xlim(axes.get_xlim()[0] / 1.5, axes.get_xlim()[1] * 1.5)
         axes.legend(fontsize="small")
     return figure
 
