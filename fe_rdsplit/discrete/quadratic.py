@@ -22,19 +22,22 @@ def suits(mesh: fd.MeshGeometry) -> bool:
 
 
 class Quadratic:
-    """The space of degree 2 on the mesh of ``V``, and where the entries of a matrix on ``V`` lie in its vectors."""
+    """The space of degree 2 on the mesh of ``V``, and where the entries of a matrix on ``V`` lie in its vectors.
 
-    def __init__(self, V: fd.FunctionSpace) -> None:
+    This rank owns ``size`` nodes of ``V``.
+    """
+
+    def __init__(self, V: fd.FunctionSpace, size: int) -> None:
         self._comm, space = V.mesh().comm, fd.FunctionSpace(V.mesh(), "CG", 2)
         first, second = internals.entity_ends(space, V)
-        nodes, dofs = (np.cumsum([0, *self._comm.allgather(s.dof_dset.size)]) for s in (V, space))
+        nodes, dofs = (np.cumsum([0, *self._comm.allgather(count)]) for count in (size, len(first)))
         source = np.arange(*dofs[self._comm.rank :][:2], dtype=PETSc.IntType)
         entries = np.hstack([[first, second, source], np.array([second, first, source])[:, first != second]])
         if self._comm.size > 1:  # each entry goes to the owner of its row
             entries = entries[:, np.argsort(entries[0])]
             entries = np.hstack(self._comm.alltoall(np.split(entries, np.searchsorted(entries[0], nodes[1:-1]), 1)))
         entries[0] -= nodes[self._comm.rank]
-        matrix = csr_array((entries[2], (entries[0], entries[1])), shape=(V.dof_dset.size, nodes[-1]))
+        matrix = csr_array((entries[2], (entries[0], entries[1])), shape=(size, nodes[-1]))
         self._pattern = (
             matrix.indptr.astype(PETSc.IntType, copy=False),
             matrix.indices.astype(PETSc.IntType, copy=False),

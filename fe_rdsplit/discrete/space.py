@@ -87,7 +87,7 @@ class Space:
     @cached_property
     def quadratic(self) -> Quadratic | None:
         """The fast way to assemble a stiffness matrix again and again, if the mesh allows it."""
-        return Quadratic(self.V) if suits(self.mesh) else None
+        return Quadratic(self.V, self.size) if suits(self.mesh) else None
 
     def anywhere(self, flagged: NDArray[np.bool_]) -> bool:
         """Whether any node on any rank is flagged."""
