@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ..discrete.halo import Halo
-from ..support.parallel import Array
+from ..support.parallel import Array, global_ranges
 from .graphs import Edges, Indices
 from .layout import Layout
 
@@ -33,7 +33,7 @@ def aggregate(layout: Layout, graphs: Sequence[Edges]) -> tuple[Layout, Indices,
 
     _, first, inverse, members = np.unique(parent[linked], True, True, True)
     number = np.full(n, -1)
-    number[linked] = sum(layout.comm.allgather(len(members))[: layout.comm.rank]) + inverse
+    number[linked] = global_ranges(layout.comm, len(members))[layout.comm.rank] + inverse
     number = layout.halo.with_ghosts(number)
     halo = Halo(layout.comm, len(members), number[n:][number[n:] >= 0])
     coarse = Layout(halo, layout.members, layout.zone[:n][linked][first], kernels)

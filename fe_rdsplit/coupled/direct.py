@@ -6,6 +6,7 @@ from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
 from ..support.native import Struct
+from ..support.parallel import global_ranges
 from .level import Level
 
 _LARGEST_COPIED = 20_000  # unknowns that every rank factorises for itself
@@ -21,7 +22,7 @@ class Direct:
         layout, comm = level.layout, level.layout.comm
         free = [np.setdiff1d(s[: layout.nodes], [-1, *level.held.get(row, [])]) for row, s in enumerate(layout.slot)]
         counts = np.cumsum([0, *map(len, free)])
-        first, number = sum(comm.allgather(counts[-1])[: comm.rank]), []  # of each species' unknown in each slot
+        first, number = global_ranges(comm, counts[-1])[comm.rank], []  # of each species' unknown in each slot
         for row, (slot, slots) in enumerate(zip(layout.slot, free, strict=True)):
             number.append(own := np.full(slot.max(initial=0) + 2, -1))  # the last one is for the slot -1
             own[slots] = first + counts[row] + np.arange(len(slots))

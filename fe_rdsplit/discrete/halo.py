@@ -5,6 +5,8 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from numpy.typing import NDArray
 
+from ..support.parallel import global_ranges
+
 
 class Halo:
     """Local numbers count the own ``nodes`` first, and then the ghosts, which are the others among ``needed``.
@@ -13,7 +15,7 @@ class Halo:
     """
 
     def __init__(self, comm: MPI.Comm, nodes: int, needed: NDArray) -> None:
-        ranges = np.cumsum([0, *comm.allgather(nodes)])
+        ranges = global_ranges(comm, nodes)
         self.comm, self.nodes, self.first = comm, nodes, int(ranges[comm.rank])
         self.ghosts = np.unique(needed[(needed < self.first) | (needed >= self.first + nodes)])
         self.owners = np.searchsorted(ranges, self.ghosts, side="right") - 1

@@ -11,7 +11,7 @@ from firedrake.petsc import PETSc
 from scipy.sparse import csr_array
 
 from ..support import internals
-from ..support.parallel import Array
+from ..support.parallel import Array, global_ranges
 from .halo import Halo
 from .sparse import Sparse
 
@@ -30,7 +30,7 @@ class Quadratic:
     def __init__(self, V: fd.FunctionSpace, size: int) -> None:
         self._comm, space = V.mesh().comm, fd.FunctionSpace(V.mesh(), "CG", 2)
         first, second = internals.entity_ends(space, V)
-        nodes, dofs = (np.cumsum([0, *self._comm.allgather(count)]) for count in (size, len(first)))
+        nodes, dofs = global_ranges(self._comm, size), global_ranges(self._comm, len(first))
         source = np.arange(*dofs[self._comm.rank :][:2], dtype=PETSc.IntType)
         entries = np.hstack([[first, second, source], np.array([second, first, source])[:, first != second]])
         if self._comm.size > 1:  # each entry goes to the owner of its row

@@ -5,7 +5,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from ..support.parallel import Array
+from ..support.parallel import Array, global_ranges
 
 
 class Sparse:
@@ -13,16 +13,15 @@ class Sparse:
 
     Attributes
     ----------
-    ranges, first
-        The first row of each rank and the end of the last, and the first row of this one.
+    first
+        The first row of this rank.
     stale
         Whether `petsc` lags behind ``data``. Whoever changes that sets this.
     """
 
     def __init__(self, comm: MPI.Comm, indptr: NDArray, indices: NDArray, data: Array) -> None:
         self.comm, self.indptr, self.indices, self.data = comm, indptr, indices, data
-        self.ranges = np.cumsum([0, *comm.allgather(len(indptr) - 1)])
-        self.first = int(self.ranges[comm.rank])
+        self.first = int(global_ranges(comm, len(indptr) - 1)[comm.rank])
         self.on_diagonal = np.flatnonzero(indices == self.rows() + self.first)
         self.stale, self._petsc = True, None
 

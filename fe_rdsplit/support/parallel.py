@@ -30,6 +30,11 @@ def _reduce(comm: MPI.Comm, values: ArrayLike, operation: MPI.Op) -> Any:
     return result[()]
 
 
+def global_ranges(comm: MPI.Comm, count: int) -> NDArray[np.int64]:
+    """Number each rank's ``count`` things in turn. Return the first number of each rank, and the end of the last."""
+    return np.cumsum([0, *comm.allgather(count)])
+
+
 def on_root(comm: MPI.Comm, action: Callable[[], T]) -> T:
     """Call ``action`` on rank 0 alone. Every rank gets its result, or raises its exception."""
     if comm.size == 1:
