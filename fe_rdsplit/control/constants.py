@@ -16,6 +16,9 @@ BIAS = 6  # The next step aims at a sixth of the allowed error, so that few are 
 BIAS_UP = 10  # The estimate for a higher order is less certain (CVODE).
 BIAS_FIRST = 600  # Errors of order 1 add up fastest. It is chosen only while they are negligible, to grow quickly.
 MOST_GROWTH = {1: 10, 2: 2, 3: 1.5, 4: 1.3, 5: 1.2}  # By order. Steps that keep growing much faster are unstable.
+# Forcing has an error per unit step of at most so many tolerances. Judged
+# by a species' size alone, the errors of many periods would add up. With BIAS, a total stays within a few tolerances.
+PER_UNIT = 10
 SHRINK = 0.1, 0.9  # The least and the most of a step that is kept when its error is too large (CVODE).
 UNSOLVED = 0.25  # What is kept of a step that Newton's method cannot solve (CVODE).
 DISTRUST = 3  # After so many rejections the past states are taken not to fit, and the order falls to one (CVODE).

@@ -134,6 +134,20 @@ class Forcing:
         missed = abs(values - fitted) / (gap + tolerance * size)
         return 1.0 if missed.max() <= 1 else min(float(shares[missed.max(axis=1).argmax()]), 0.5)
 
+    def gaps(self, end: float, ages: Sequence[float], since: float) -> dict[int, float]:
+        """Return by order how far the forcing at the ``end`` of a coupled step is from its trend, beside its peak.
+
+        The trend goes through so many past times of these ``ages``. A step between two samples has no gap that counts.
+        """
+        if not self or len(self._within(end - ages[0], ages[0])[0]) < _LEAST_INTERVALS:
+            return {}
+        nodes, gaps = np.array([margin(end, ages[0]), *ages]), {}
+        seen = self._signals(np.maximum(end - nodes, since + margin(since, ages[0]))) / (self._samples.peak + TINY)
+        for order in range(1, len(nodes)):  # divided differences
+            seen = (seen[1:] - seen[:-1]) * (nodes[order] / (nodes[order:] - nodes[:-order]))[:, None]
+            gaps[order] = float(abs(seen[0]).max())
+        return gaps
+
     def fit(self, t: float, step: float) -> Fit:
         """Measure how well a split step and its two halves can see the forcing."""
         if not self or not len((inside := self._within(t, step))[0]):

@@ -202,7 +202,10 @@ class Multistep:
             bdf.forget(slice(1))
             bdf.remember(trial.crossed, last + step)
         else:
+            gaps = self._forcing.gaps(end, bdf.ages(trial.step)[: max(scaled_errors)], state.restarted)
             bdf.remember(trial.crossed, trial.step)
+            for q in scaled_errors.keys() & gaps:
+                scaled_errors[q] = max(scaled_errors[q], gaps[q] / (q + 1) / (k.PER_UNIT * self._tolerance.relative))
             self._propose(trial.step, order, scaled_errors, grow=not rejections)
         return end
 

@@ -145,3 +145,10 @@ def test_an_event_at_the_start_happens(options):
 
     stepper = diffusing(interval(), 1, 0, **{"dt": None} | options, events=[(t, dose) for t in (-1, 0, 1, 2)])
     assert whole(finished(stepper, 2.5)) == pytest.approx(3)
+
+
+@pytest.mark.parametrize("periods", [13, 60])
+def test_the_errors_of_many_periods_do_not_add_up(periods):
+    t = fd.Constant(0.0)
+    problem = Problem(interval(), network(("0 -> A", 1 + sin(2 * pi * periods * t))), {"A": 1}, {"A": 0}, time=t)
+    assert finished(StrangStepper(problem, tolerance=1e-3), 1).totals()["A"] == pytest.approx(1, abs=3e-3)
