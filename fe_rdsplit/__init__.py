@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from .chemistry.symbols import ceiling, concentration, floor
     from .errors import StepError
     from .io.data import read_field, read_series
-    from .io.mesh import read_mesh
+    from .io.mesh import graded_mesh, read_mesh, refine
     from .io.model import read_model
     from .io.sbml import read_sbml
     from .network import NoFreeEnergyError, Reaction, ReactionNetwork
@@ -37,12 +37,14 @@ _HOMES = {
     "ceiling": "chemistry.symbols",
     "concentration": "chemistry.symbols",
     "floor": "chemistry.symbols",
+    "graded_mesh": "io.mesh",
     "name_tags": "tags",
     "read_field": "io.data",
     "read_mesh": "io.mesh",
     "read_model": "io.model",
     "read_sbml": "io.sbml",
     "read_series": "io.data",
+    "refine": "io.mesh",
     "simulate": "simulation",
 }
 __all__ = [
@@ -61,12 +63,14 @@ __all__ = [
     "ceiling",
     "concentration",
     "floor",
+    "graded_mesh",
     "name_tags",
     "read_field",
     "read_mesh",
     "read_model",
     "read_sbml",
     "read_series",
+    "refine",
     "simulate",
 ]
 

@@ -7,6 +7,7 @@ import firedrake as fd
 import numpy as np
 from FIAT.reference_element import ufc_cell
 from firedrake.assemble import get_assembler
+from firedrake.mesh import make_mesh_from_mesh_topology
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 from pyop2.compilation import load as compile_and_load
@@ -91,6 +92,11 @@ def changes(function: fd.Function) -> int:
 def is_periodic(mesh: fd.MeshGeometry) -> bool:
     """Whether the coordinates belong to the cells, so that a node can have several positions."""
     return mesh.coordinates.function_space().finat_element.is_dg()
+
+
+def original_coordinates(mesh: fd.MeshGeometry) -> NDArray:
+    """Return the coordinates with which a mesh was made, in the order of its own, ghosts included."""
+    return make_mesh_from_mesh_topology(mesh.topology, "original").coordinates.dat.data_ro_with_halos
 
 
 def plex(mesh: fd.MeshGeometry) -> PETSc.DMPlex:

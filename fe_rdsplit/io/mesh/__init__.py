@@ -1,5 +1,7 @@
-"""Mesh files."""
+"""Mesh files, grids and refinement."""
 
+from .grids import graded_mesh
 from .reader import read_mesh
+from .refinement import refine
 
-__all__ = ["read_mesh"]
+__all__ = ["graded_mesh", "read_mesh", "refine"]

@@ -1,6 +1,5 @@
 """The table ``[mesh]`` of a model file: a mesh from a file, or a built-in shape."""
 
-import math
 import re
 from pathlib import Path
 from typing import Any
@@ -10,12 +9,12 @@ from mpi4py import MPI
 
 from ...support.checks import number, suggestion
 from ...tags import Kind, name_tags, names
-from ..mesh import read_mesh
+from ..mesh import graded_mesh, read_mesh, refine
+from ..mesh.grids import even_mesh, for_each_axis, limit_cells
 from .scope import Scope
 from .table import Table
 
-MAX_CELLS = 100_000_000
-
+_MOST_REFINEMENTS = 30  # even one interval then has too many cells
 _GRIDS = {"interval": 1, "rectangle": 2, "box": 3}
 # How to make each, its cells before any refinement, and their growth with each.
 _ROUND = {
@@ -23,19 +22,21 @@ _ROUND = {
     "ball": (fd.UnitBallMesh, 8, 8),
     "sphere": (fd.UnitIcosahedralSphereMesh, 20, 4),
 }
-_SIDES = [("left", "right"), ("bottom", "top"), ("back", "front")]
 _KEYS = {
     "file": "file facets tags scale",
-    "grid": "shape size cells origin periodic simplices",
+    "grid": "shape size points cells origin periodic simplices",
     "round": "shape radius refinements",
 }
 
 
 def build_mesh(content: dict[str, Any], folder: Path, scope: Scope, comm: MPI.Comm) -> fd.MeshGeometry:
     """Make the mesh that a table describes."""
-    common = "boundaries regions symmetry surface_factor"
+    common = "refine boundaries regions symmetry surface_factor"
     every = Table("[mesh]", content, " ".join(dict.fromkeys(f"{' '.join(_KEYS.values())} {common}".split())))
     shape = every.get("shape", str, None)
+    if (times := scope.number("refine in [mesh]", every.get("refine", default=0))) % 1 or times < 0:
+        raise ValueError(f"refine in [mesh] must be a whole number, 0 or more, not {times:g}")
+    times = min(int(times), _MOST_REFINEMENTS)
     if shape is None:
         table = Table("[mesh] without a shape", content, f"{_KEYS['file']} {common}")
         facets = locate(folder, table, "facets") if "facets" in table else None
@@ -43,10 +44,13 @@ def build_mesh(content: dict[str, Any], folder: Path, scope: Scope, comm: MPI.Co
         mesh = read_mesh(
             locate(folder, table), facets=facets, tags=tags, comm=comm, **scope.numbers(table, scale="scale")
         )
+        mesh = refine(mesh, times)
     elif shape in _GRIDS:
-        mesh = _grid(Table(f"[mesh] of a {shape}", content, f"{_KEYS['grid']} {common}"), _GRIDS[shape], scope, comm)
+        mesh = _grid(
+            Table(f"[mesh] of a {shape}", content, f"{_KEYS['grid']} {common}"), _GRIDS[shape], times, scope, comm
+        )
     elif shape in _ROUND:
-        mesh = _round(Table(f"[mesh] of a {shape}", content, f"{_KEYS['round']} {common}"), shape, scope, comm)
+        mesh = _round(Table(f"[mesh] of a {shape}", content, f"{_KEYS['round']} {common}"), shape, times, scope, comm)
     else:
         shapes = [*_GRIDS, *_ROUND]
         raise ValueError(f"there is no shape {shape!r}.{suggestion(shape, shapes)} The shapes are: {', '.join(shapes)}")
@@ -77,55 +81,48 @@ def locate(folder: Path, table: Table, key: str = "file") -> Path:
     return folder / Path(table.get(key, str).replace("\\", "/")).expanduser()
 
 
-def _grid(table: Table, dimension: int, scope: Scope, comm: MPI.Comm) -> fd.MeshGeometry:
+def _grid(table: Table, dimension: int, times: int, scope: Scope, comm: MPI.Comm) -> fd.MeshGeometry:
+    def numbers(key: str, entry: Any) -> Any:
+        return [numbers(key, item) for item in entry] if isinstance(entry, list) else scope.number(key, entry)
+
     def by_axis(key: str, *default: Any) -> list[Any]:
-        entry = table.get(key, object, *default)
-        if isinstance(entry, list) and len(entry) != dimension:
-            raise ValueError(f"{key} in {table.name} must be one value or a list of {dimension}")
-        return entry if isinstance(entry, list) else [entry] * dimension
+        label = f"{key} in {table.name}"
+        return [
+            scope.number(f"{key} in [mesh]", e)
+            for e in for_each_axis(label, table.get(key, object, *default), dimension)
+        ]
 
-    size, cells, origin = (
-        [scope.number(f"{key} in [mesh]", entry) for entry in by_axis(key, *default)]
-        for key, *default in (("size", 1), ("cells",), ("origin", 0))
+    periodic = for_each_axis(f"periodic in {table.name}", table.get("periodic", default=False), dimension)
+    simplices, finer = table.get("simplices", bool, True), 2**times
+    if "points" not in table:
+        mesh = even_mesh(_finer(by_axis("cells"), finer), by_axis("size", 1), periodic, simplices, comm)
+        mesh.coordinates.dat.data_with_halos[:] += by_axis("origin", 0)
+        return mesh
+    if "size" in table or "origin" in table:
+        raise ValueError("[mesh] has points, which give its size and its origin. Leave those out")
+    points, cells = (
+        numbers("points in [mesh]", table.get("points", list)),
+        numbers("cells in [mesh]", table.get("cells", default=1)),
     )
-    periodic, simplices = by_axis("periodic", False), table.get("simplices", bool, True)
-    if not all(isinstance(flag, bool) for flag in periodic):
-        raise ValueError("periodic in [mesh] must be true or false, or a list of these")
-    fewest = [3 if flag else 1 for flag in periodic]
-    if min(size) <= 0 or any(n < low or not n.is_integer() for n, low in zip(cells, fewest, strict=True)):
-        raise ValueError("[mesh] needs a positive size, and a whole number of cells: 3 or more if periodic")
-    _limit(math.prod(cells) * (math.factorial(dimension) if simplices else 1))
-
-    arguments = (*map(int, cells), *size)
-    options = [{}, {"quadrilateral": not simplices}, {"hexahedral": not simplices}][dimension - 1]
-    if not any(periodic):
-        mesh = (fd.IntervalMesh, fd.RectangleMesh, fd.BoxMesh)[dimension - 1](*arguments, comm=comm, **options)
-    elif dimension == 1:
-        mesh = fd.PeriodicIntervalMesh(*arguments, comm=comm)
-    elif dimension == 2:
-        direction = "both" if all(periodic) else "xy"[periodic[1]]
-        mesh = fd.PeriodicRectangleMesh(*arguments, direction=direction, comm=comm, **options)
-    elif simplices and not all(periodic):
-        raise ValueError("a box that is periodic along some axes only needs simplices = false")
-    else:
-        mesh = fd.PeriodicBoxMesh(*arguments, directions=tuple(periodic), comm=comm, **options)
-    mesh.coordinates.dat.data_with_halos[:] += origin
-    open_axes = [axis for axis in range(dimension) if not periodic[axis]]
-    name_tags(mesh, boundaries={_SIDES[axis][end]: 2 * axis + end + 1 for axis in open_axes for end in (0, 1)})
-    return mesh
+    if not any(isinstance(entry, list) for entry in points):
+        points, cells = [points] * dimension, [cells] * dimension
+    points = for_each_axis(f"points in {table.name}", points, dimension)
+    return graded_mesh(points, _finer(cells, finer), periodic=periodic, simplices=simplices, comm=comm)
 
 
-def _round(table: Table, shape: str, scope: Scope, comm: MPI.Comm) -> fd.MeshGeometry:
+def _finer(cells: Any, factor: int) -> Any:
+    """Multiply each number of cells. A fraction stays, so that it is refused."""
+    return (
+        [_finer(entry, factor) for entry in cells] if isinstance(cells, list) else cells * (1 if cells % 1 else factor)
+    )
+
+
+def _round(table: Table, shape: str, times: int, scope: Scope, comm: MPI.Comm) -> fd.MeshGeometry:
     (make, coarse, growth), refinements = _ROUND[shape], table.get("refinements", int)
     if refinements < 0:
         raise ValueError("refinements in [mesh] must not be negative")
-    _limit(coarse * growth ** min(refinements, 20))
+    limit_cells(coarse * growth ** min(refinements + times, _MOST_REFINEMENTS))
     radius = number("radius in [mesh]", scope.number("radius in [mesh]", table.get("radius", default=1)), positive=True)
-    mesh = make(refinements, comm=comm)
+    mesh = make(refinements + times, comm=comm)
     mesh.coordinates.dat.data_with_halos[:] *= radius
     return mesh
-
-
-def _limit(cells: float) -> None:
-    if cells > MAX_CELLS:
-        raise ValueError(f"[mesh] asks for more than the limit of {MAX_CELLS:,} cells, counting each simplex")

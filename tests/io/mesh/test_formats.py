@@ -14,6 +14,7 @@ from scipy.io import netcdf_file
 from support import WORLD, everywhere, write_gmsh
 
 from fe_rdsplit import name_tags, read_mesh, read_model
+from fe_rdsplit.io.mesh import grids
 from fe_rdsplit.io.mesh.formats import read_raw
 from fe_rdsplit.io.model import shapes
 from fe_rdsplit.io.model.scope import Scope
@@ -349,9 +350,9 @@ def test_the_limit_counts_real_cells(table, monkeypatch):
         return shapes.build_mesh(tomllib.loads(table), None, Scope({}, (), fd.Constant(0)), WORLD)
 
     cells = build().num_cells()
-    monkeypatch.setattr(shapes, "MAX_CELLS", cells)
+    monkeypatch.setattr(grids, "MAX_CELLS", cells)
     build()
-    monkeypatch.setattr(shapes, "MAX_CELLS", cells - 1)
+    monkeypatch.setattr(grids, "MAX_CELLS", cells - 1)
     with pytest.raises(ValueError, match="limit of"):
         build()
 
