@@ -18,6 +18,7 @@ from ufl.classes import Expr
 
 from ..symbolic.expressions import Floor, Symbol, is_literal, nodes
 from ..symbolic.program import CORNERS, EDGES, JUMPS, Program
+from ..symbolic.tables import Table, table_of
 
 MAX_NODES = 100_000
 
@@ -42,6 +43,12 @@ _OPERATIONS = {
     Floor: "FLOOR",
 }
 _TRANSPARENT = (classes.Variable, classes.Conj, classes.Real)
+
+
+class Address(float):
+    """An input that tells a kernel where the rows of a ``table`` lie."""
+
+    table: Table
 
 
 class RateLaw:
@@ -93,6 +100,8 @@ class RateLaw:
             """UFL orders a sum by its numbers. Here the order must not depend on them."""
             if id(node) not in shapes:
                 return []
+            if table := table_of(node):
+                return [table.argument(node)]
             if isinstance(node, classes.Sum | classes.Product):
                 return sorted(node.ufl_operands, key=lambda operand: shapes.get(id(operand), 0))
             return list(node.ufl_operands[: 1 if isinstance(node, _TRANSPARENT) else None])
@@ -109,11 +118,20 @@ class RateLaw:
                 if node.name not in self.species:
                     self.species.append(node.name)
                 positions[id(node)] = program("ARGUMENT", self.species.index(node.name))
+            elif (table := table_of(node)) and id(node) in shapes:
+                positions[id(node)] = self._look_up(program, table, position(table.argument(node)))
             elif isinstance(node, _TRANSPARENT) and id(node) in shapes:
                 positions[id(node)] = position(node.ufl_operands[0])
             elif id(node) in shapes:
                 positions[id(node)] = self._operate(program, node, operands(node), position)
         return position(expression)
+
+    def _look_up(self, program: Program, table: Table, x: int) -> int:
+        for flank in table.flanks:  # This leaves x as it is, but gives it a corner, so that no step passes over a peak.
+            x, self.nonsmooth = program("MAX", program("MIN", x, self._input(program, flank)), x), True
+        address = Address(table.rows.ctypes.data)
+        address.table = table
+        return program("TABLE", x, self._input(program, address))
 
     def _operate(self, program: Program, node: Any, operands: list[Any], position: Any) -> int:
         operation = _OPERATIONS[type(node)]

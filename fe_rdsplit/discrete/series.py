@@ -1,4 +1,4 @@
-"""A value in time that is given by a table."""
+"""A value that is given by a table, of time or of any other quantity."""
 
 from collections.abc import Callable
 from contextvars import ContextVar
@@ -10,15 +10,17 @@ from mpi4py import MPI
 from ufl.classes import Expr
 
 from ..support.parallel import Array, warn
+from ..symbolic.tables import tabulate
 
 _calls: ContextVar[list[tuple["Series", float]] | None] = ContextVar("calls", default=None)
 _SAME_TIME = 1e-9  # the share of a table's span by which a time may pass its end, as a user's times have nine digits
+_SAME_VALUE = 1e-3  # and that by which a solution may, as it has the error of its steps
 
 
 class Series:
     """Straight lines between ``values`` at rising ``times``, as `read_series` returns them.
 
-    Call it with a number for a number, or with the time Constant for UFL that follows that Constant.
+    Call it with a number for a number, or with UFL for UFL, such as the time Constant or a `concentration`.
     A time that stands twice is a jump, at which the later value holds. The end values hold outside the times,
     and the first call there gives the ``warning``, if there is one.
     """
@@ -31,19 +33,28 @@ class Series:
 
     def __call__(self, t: Any) -> Any:
         if isinstance(t, Expr):
-            if not isinstance(t, fd.Constant) or t.ufl_shape:
-                raise ValueError("A series takes a number or the time Constant itself. For units, see time_scale.")
-            if t not in self._readings:  # the second term shows all who look that it depends on time
+            if t not in self._readings and (not isinstance(t, fd.Constant) or t.ufl_shape):
+                self._readings[t] = tabulate(self.times, self.values, t, self)
+            elif t not in self._readings:  # the second term shows all who look that it depends on time
                 self._readings[t] = Reading(self, t) + fd.Constant(0.0) * t
             return self._readings[t]
         if (calls := _calls.get()) is not None:
             calls.append((self, t))
-        elif self._warning:
-            first, last = self.times[0], self.times[-1]
-            if np.any(np.maximum(first - np.asarray(t), t - last) > _SAME_TIME * (last - first)):
-                warning, self._warning = self._warning, None
-                warn(self._comm, warning)
+        elif self._warning and np.size(t):
+            self.needed_from(np.min(t), np.max(t), _SAME_TIME)
         return self.sample(t) if np.ndim(t) else float(self.sample(t))
+
+    @property
+    def warns(self) -> bool:
+        """Whether a use outside the rows would still get a warning."""
+        return bool(self._warning)
+
+    def needed_from(self, low: float, high: float, margin: float = _SAME_VALUE) -> None:
+        """Give the warning if this range passes that of the rows by more than a share, the ``margin``."""
+        first, last = self.times[0], self.times[-1]
+        if self._warning and max(first - low, high - last) > margin * (last - first):
+            warning, self._warning = self._warning, None
+            warn(self._comm, warning)
 
     def sample(self, t: Any) -> Any:
         """Return the values at a time or an array of times, without a warning."""

@@ -130,6 +130,7 @@ _RULES: dict[str, tuple[Rule, ...]] = {
         lambda p, a, b, y: p("CHAIN", p("POWER", a, p("SUBTRACT", b, p.one)), b),
         lambda p, a, b, y: p("CHAIN", p("LN", a), y),
     ),
+    "TABLE": (lambda p, a, b, y: p("TABLE_SLOPE", a, b),),
     "ABS": (lambda p, a, b, y: p("SIGN", a),),
     "SQRT": (lambda p, a, b, y: p("HALF", _inverse(p, y)),),
     "EXP": (lambda p, a, b, y: y,),

@@ -10,7 +10,9 @@ from ufl import classes
 from ufl.algorithms import expand_derivatives, expand_indices
 from ufl.classes import Expr
 
+from . import tables
 from .expressions import Floor, nodes
+from .tables import Table, table_of
 
 
 def _choose(condition: Any, then: Any, otherwise: Any) -> Any:
@@ -43,6 +45,7 @@ OPERATIONS: dict[type, Callable] = {
     classes.Conditional: _choose,
     classes.ExprList: lambda *values: values,
     Floor: np.floor,
+    Table: lambda table, x: table(x),
 }
 
 
@@ -62,20 +65,22 @@ class Tape:
 
     def __init__(self, expression: Expr, is_input: Callable[[Any], bool] = lambda node: False) -> None:
         def operands(node: Any) -> Any:
-            return node.ufl_operands if type(node) in OPERATIONS and not is_input(node) else ()
+            return tables.operands(node) if _is_known(node) and not is_input(node) else ()
 
         order = list(nodes(expression, operands))
         self.inputs = [node for node in order if not operands(node)]
         steps = [node for node in order if operands(node)]
         last_use = {id(operand): node for node in steps for operand in operands(node)}
         slot, size = {id(node): i for i, node in enumerate(self.inputs)}, len(self.inputs)
-        self._steps, free = [], list[int]()
+        self._steps, free, held = [], list[int](), dict[int, Table]()
         for node in steps:  # on a large mesh each value is a large array, so it is overwritten once it has been used
             free += dict.fromkeys(slot[id(operand)] for operand in operands(node) if last_use[id(operand)] is node)
             slot[id(node)], size = (free.pop(), size) if free else (size, size + 1)
             first, *others = (slot[id(operand)] for operand in operands(node))
-            self._steps.append((slot[id(node)], type(node), first, others))
-        self._room, self._result = [None] * (size - len(self.inputs)), slot[id(expression)]
+            if table := table_of(node):  # it gets a slot of its own, as the first operand
+                first, others, held[size], size = size, [first], table, size + 1
+            self._steps.append((slot[id(node)], Table if table else type(node), first, others))
+        self._room, self._result = [held.get(i) for i in range(len(self.inputs), size)], slot[id(expression)]
 
     @np.errstate(all="ignore")
     def __call__(self, inputs: Sequence[Any], operations: Mapping[type, Callable] = OPERATIONS) -> Any:
@@ -87,6 +92,10 @@ class Tape:
             else:
                 values[result] = operations[kind](values[first], *map(values.__getitem__, others))
         return values[self._result]
+
+
+def _is_known(node: Any) -> bool:
+    return type(node) in OPERATIONS or bool(table_of(node))
 
 
 def holding(expression: Expr, is_wanted: Callable[[Any], bool]) -> set[int]:
@@ -101,8 +110,8 @@ def holding(expression: Expr, is_wanted: Callable[[Any], bool]) -> set[int]:
 def written_out(expression: Expr, is_wanted: Callable[[Any], bool]) -> Expr:
     """Write out the vectors and derivatives in a scalar, if any stand between it and a wanted part."""
     between = holding(expression, is_wanted)
-    for node in nodes(expression):
-        if id(node) in between and node.ufl_operands and (type(node) not in OPERATIONS or _is_tensor(node)):
+    for node in nodes(expression, tables.operands):
+        if id(node) in between and node.ufl_operands and (not _is_known(node) or _is_tensor(node)):
             return expand_indices(expand_derivatives(expression))
     return expression
 

@@ -1,4 +1,4 @@
-"""Read a value in time from a CSV file."""
+"""Read a table of values from a CSV file."""
 
 import csv
 import re
@@ -33,7 +33,8 @@ def read_series(
 ) -> Series:
     """Read a value in time from a CSV file with a column of times and a column of values.
 
-    Straight lines join the rows, and a time that stands twice is a jump. Steps follow every row.
+    Straight lines join the rows, and a time that stands twice is a jump. Steps follow every row. The first
+    column may be any other quantity too, as in ``read_series("D.csv")(concentration("A"))``.
 
     Parameters
     ----------
@@ -54,7 +55,7 @@ def read_series(
     Returns
     -------
     Series
-        A callable of time, with the arrays ``times`` and ``values``. Given the time Constant, it returns UFL.
+        A callable of time, with the arrays ``times`` and ``values``. Given UFL, it returns UFL.
 
     Raises
     ------
@@ -83,8 +84,8 @@ def read_series(
         after = np.nextafter(times[-1], np.inf)
         times, values = np.r_[times[0], times, after, after], np.r_[outside, values, values[-1], outside]
     warning = (
-        f"The series '{path}' runs from t = {times[0]:.6g} to {times[-1]:.6g}, and is needed beyond that, where its "
-        "first or last value holds. Check the unit of its times, or give outside='hold' or a number."
+        f"The series '{path}' runs from {times[0]:.6g} to {times[-1]:.6g}, and is needed beyond that, where its "
+        "first or last value holds. Check the unit of its first column, or give outside='hold' or a number."
     )
     return Series(np.array(times), np.array(values), warning if outside is None else None, comm)
 

@@ -1,5 +1,6 @@
 """The entries of a model file that name measured data, such as ``{ file = "cells.png", extent = [0, 2, 0, 1] }``."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -24,20 +25,23 @@ class Measured:
         """Whether a table that could be by region names a file instead."""
         return "file" in entry and "'file' (" not in tags.describe(self._mesh, "region")
 
-    def read(self, label: str, entry: dict[str, Any]) -> Any:
-        """Return a Function, or UFL of the time."""
+    def read(self, label: str, entry: dict[str, Any], evaluate: Callable[[str, Any], Any]) -> Any:
+        """Return a Function, or UFL for a table. That is ``of`` the time, or of what ``evaluate`` makes of a text."""
         series = str(entry.get("file")).lower().endswith(_SERIES)
         keys = (
-            "columns time_scale decimal" if series else "extent axes endpoints levels channel name time scale average"
+            "of columns time_scale decimal"
+            if series
+            else "extent axes endpoints levels channel name time scale average"
         )
         path = locate(self._folder, Table(label, entry, f"file {keys} outside"))
-        options = {key: value for key, value in entry.items() if key != "file"}
+        options = {key: value for key, value in entry.items() if key not in ("file", "of")}
         for key, value in options.items():
             if key in ("extent", "levels", "time", "scale", "time_scale") or (key == "outside" and value != "hold"):
                 options[key] = self._numbers(f"{key} of {label}", value)
+        argument = evaluate(f"of in {label}", entry.get("of", "t"))
         try:
             if series:
-                return read_series(path, comm=self._mesh.comm, **options)(self._scope.time)
+                return read_series(path, comm=self._mesh.comm, **options)(argument)
             return read_field(path, self._mesh, **options)
         except ValueError as error:
             raise ValueError(f"in {label}: {error}") from None

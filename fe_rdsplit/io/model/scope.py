@@ -29,7 +29,7 @@ class Scope:
         What reads the entries that name a file, once there is a mesh.
     """
 
-    def __init__(self, parameters: dict[str, Any], species: Collection[str], time: fd.Constant) -> None:
+    def __init__(self, parameters: dict[str, Any], species: Collection[str], time: Any) -> None:
         self._parameters, self._species, self.time = parameters, species, time
         self.imported: dict[str, Callable[[], Any]] = {}
         self.measured: Any = None
@@ -81,7 +81,7 @@ class Scope:
         if isinstance(entry, dict) and "file" in entry:
             if not self.measured:
                 raise ValueError(f"{label} comes from a file, so it cannot serve as a number")
-            return Parsed(self.measured.read(label, entry))
+            return Parsed(self.measured.read(label, entry, lambda label, text: self._scalar(label, text, lookup).value))
         if isinstance(entry, list) and len(entry) > 3:
             raise ValueError(f'{label} is a bare list. Save it, and give {{ file = "values.npy", extent = [...] }}')
         if not isinstance(entry, str):
@@ -95,9 +95,13 @@ class Scope:
         """Return a parameter, which may vary in space and time."""
         return _without_species(f"the parameter {name}", self._lookup(name).value)
 
+    def expression(self, label: str, entry: Any) -> Any:
+        """Return a number or UFL, which may hold any name."""
+        return self._scalar(label, entry, self._lookup).value
+
     def number(self, label: str, entry: Any) -> float:
         """Return an entry that must not vary."""
-        if not isinstance(value := self._scalar(label, entry, self._lookup).value, float):
+        if not isinstance(value := self.expression(label, entry), float):
             raise ValueError(f"{label} must not depend on space, time or a species")
         return value
 
@@ -113,7 +117,7 @@ class Scope:
         return value
 
     def _plain(self, label: str, entry: Any) -> Any:
-        return _without_species(label, self._scalar(label, entry, self._lookup).value)
+        return _without_species(label, self.expression(label, entry))
 
     def vector(self, table: Table, key: str) -> Any:
         """Return a field with a list of components. A file alone stands for its channels."""
@@ -161,7 +165,7 @@ def _by_region(table: Table, key: str, evaluate: Callable[[str, Any], Any], meas
 
 def _without_species(label: str, value: Any) -> Any:
     if found := symbols(value):
-        cure = ". Give the whole law as rate, without kf and kr" if label.startswith(("kf ", "kr ")) else ""
+        cure = ". Give the whole law as rate, without kf and kr" if label.startswith(("kf ", "kr ", "K ")) else ""
         cure += ". For a drift that follows a species, give a potential" * label.startswith("velocity ")
         cure += ". For a law on a wall, give [[reactions]] with on" * label.startswith(("flux ", "transfer "))
         raise ValueError(f"{label} holds the species {found[0]}, which only a rate, diffusivity or potential may{cure}")

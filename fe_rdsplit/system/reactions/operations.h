@@ -80,6 +80,16 @@ static inline double bessel_k(double x, double order)
 static inline double bessel_j(double x, double order) { return jn(order, x); }
 static inline double bessel_y(double x, double order) { return yn(order, x); }
 
+/* The value of the table at an `address`, or its `slope`. See `rows` in symbolic/tables.py. */
+static inline double look_up(double at, double address, int slope)
+{
+    const double *x = (const double *)(intptr_t)address + 1, *y = x + (int)x[-1];
+    int low = 0, high = (int)x[-1] - 1;
+    if (at < x[low] || at > x[high]) return slope ? 0 : y[at < x[low] ? low : high];
+    while (high - low > 1) *(at < x[(low + high) / 2] ? &high : &low) = (low + high) / 2;
+    return (slope ? y[high] - y[low] : y[low] * (x[high] - at) + y[high] * (at - x[low])) / (x[high] - x[low]);
+}
+
 #define ON_VECTORS(DO) \
     DO(ZERO, all(0)) \
     DO(ONE, all(1)) \
@@ -110,6 +120,8 @@ static inline double bessel_y(double x, double order) { return yn(order, x); }
 
 #define BY_LANE(DO) \
     DO(FLOOR, floor(a)) \
+    DO(TABLE, look_up(a, b, 0)) \
+    DO(TABLE_SLOPE, look_up(a, b, 1)) \
     DO(EXP, exp(a)) \
     DO(EXPM1, expm1(a)) \
     DO(LN, log(a)) \

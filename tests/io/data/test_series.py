@@ -111,7 +111,7 @@ def test_options(read):
     assert read("1,2\n2,4\n2,7\n3,8\n", outside=0)([0.9, 1, 1.5, 2, 3, 3.1]).tolist() == [0, 2, 3, 7, 8, 0]
     with warnings.catch_warnings(action="error"):
         assert read("1,2\n2,4\n", outside="hold")([0, 3]).tolist() == [2, 4]
-    with pytest.warns(UserWarning, match="runs from t = 1 to 2"):
+    with pytest.warns(UserWarning, match="runs from 1 to 2"):
         assert read("1,2\n2,4\n")(3) == 4
 
 
