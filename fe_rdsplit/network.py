@@ -22,6 +22,7 @@ from .symbolic.program import MAX_INSTRUCTIONS
 _LOG_ROUNDING = 1e-14  # of the logarithm of a ratio of rate constants, which a user may have computed
 MAX_SPECIES = 500
 MAX_REACTIONS = 2000
+MAX_NAME = 100  # characters
 MAX_ORDER = 100  # the largest coefficient under mass action
 
 
@@ -52,6 +53,13 @@ class Reaction:
     on
         The tag or tags of a surface on which it acts, with a rate per area. Its species may live on that surface or
         on either side. Without this, it acts where all its species live.
+    K
+        An equilibrium constant in place of ``kf`` and ``kr``, given as they are. The reaction is then ``instant``, and
+        holds the products over the reactants at ``K``.
+    instant
+        Whether it goes as fast as is needed to keep its net rate at zero, so that it is always at equilibrium.
+    name
+        What `StrangStepper.rates` and the history call it. The default is the equation.
 
     Attributes
     ----------
@@ -69,6 +77,9 @@ class Reaction:
     _: KW_ONLY
     rate: Any = None
     on: Any = None
+    K: Any = None
+    instant: bool = False
+    name: str = ""
     law: RateLaw | None = field(init=False, repr=False, default=None)
     reactants: Side = field(init=False, repr=False)
     products: Side = field(init=False, repr=False)
@@ -77,12 +88,25 @@ class Reaction:
     def __post_init__(self) -> None:
         for name, value in parse_equation(self.equation)._asdict().items():
             object.__setattr__(self, name, value)
+        if not isinstance(self.instant, bool | np.bool_):
+            raise ValueError(f"instant in {self.equation!r} must be True or False, not {self.instant!r}.")
+        if not isinstance(name := self.name or self.equation, str) or not (
+            name == self.equation or (name.isprintable() and len(name) <= MAX_NAME)
+        ):
+            raise ValueError(f"The name of {self.equation!r} must be a line of at most {MAX_NAME} characters.")
+        object.__setattr__(self, "name", name)
+        if self.K is not None:
+            if not self.reversible or any(other is not None for other in (self.kf, self.kr, self.rate)):
+                raise ValueError(f"{self.equation!r} has a K, so it needs the arrow '<=>' and takes no kf, kr or rate.")
+            object.__setattr__(self, "instant", True)
         if self.rate is not None:
             if self.kf is not None or self.kr is not None:
                 raise ValueError(
                     f"{self.equation!r} has both a rate and a rate constant. Leave out kf and kr, or rate."
                 )
-            object.__setattr__(self, "law", RateLaw(f"rate of {self.equation!r}", self.rate))
+            object.__setattr__(self, "law", law := RateLaw(f"rate of {self.equation!r}", self.rate))
+            if self.instant and not {*law.species} & {*self.reactants, *self.products}:
+                raise ValueError(f"{self.equation!r} is instant, so its rate must depend on one of its own species.")
             return
         for name, count in (*self.reactants.items(), *self.products.items()):
             if count > MAX_ORDER:
@@ -90,6 +114,8 @@ class Reaction:
                     f"The coefficient of {name} in {self.equation!r} is above the limit of {MAX_ORDER} for mass "
                     "action. Give a rate law instead."
                 )
+        if self.K is not None:
+            return self._check("K", self.K)
         self._check("kf", self.kf)
         if self.reversible:
             self._check("kr", self.kr)
@@ -114,7 +140,10 @@ class Reaction:
     def _net_reaction(self) -> NetReaction:
         forward = [(f"rate constant kf of {self.equation!r}", 1.0 if self.law else self.kf)]
         backward = [(f"rate constant kr of {self.equation!r}", self.kr)] if self.reversible and not self.law else []
-        return NetReaction(self.equation, self.reactants, self.products, forward, backward, self.law, self.on)
+        if self.K is not None:
+            forward, backward = [(f"constant K of {self.equation!r}", self.K)], [("one", 1.0)]
+        sides = self.reactants, self.products
+        return NetReaction(self.equation, *sides, forward, backward, self.law, self.on, bool(self.instant))
 
     @property
     def species(self) -> tuple[str, ...]:
@@ -141,6 +170,8 @@ class ReactionNetwork:
         The net change of each species (rows) in each reaction (columns).
     net_reactions
         The reactions with reversible pairs and repeats merged, as the solver sees them.
+    unmerged
+        Each of the ``reactions`` by itself, in that form.
     """
 
     def __init__(self, reactions: Iterable[Reaction] = (), *, balance_tolerance: float = 2e-3) -> None:
@@ -159,9 +190,11 @@ class ReactionNetwork:
             )
         if sum(len(r.law.instructions) for r in self.reactions if r.law) > MAX_INSTRUCTIONS:
             raise ValueError(f"The rate laws take over {MAX_INSTRUCTIONS:,} operations at each node. Simplify them.")
-        self.net_reactions = merge(_simplest(reaction._net_reaction()) for reaction in self.reactions)
+        self.unmerged = [_simplest(reaction._net_reaction()) for reaction in self.reactions]
+        self.net_reactions = merge(self.unmerged)
         self._cycles: dict[bytes, list[list[float]]] = {}
         self.stoichiometry = self._changes(self.reactions)
+        self._check_equilibria()
 
     @property
     def channels(self) -> tuple[NetReaction, ...]:
@@ -185,6 +218,30 @@ class ReactionNetwork:
     def conservation_laws(self) -> list[dict[str, float]]:
         """A basis of the weighted sums of species that no reaction changes. Whole coefficients give whole weights."""
         return stoichiometry.conserved_sums(self.species, self.net_reactions)
+
+    @cached_property
+    def dependent_equilibria(self) -> list[list[int]]:
+        """The numbers of the instant net reactions in each cycle of them, of which one follows from the others."""
+        instant = [index for index, net in enumerate(self.net_reactions) if net.instant]
+        cycles = stoichiometry.cycles(self.species, [self.net_reactions[index] for index in instant])
+        return [[instant[k] for k in np.flatnonzero(cycle)] for cycle in cycles]
+
+    def disagreement(self, index: int) -> str:
+        """Say that a net reaction cannot be at rest beside the equilibria from which it follows."""
+        members = sorted({index}.union(*(cycle for cycle in self.dependent_equilibria if index in cycle)))
+        names = ", ".join(repr(self.net_reactions[member].equation) for member in members)
+        return f"the equilibria {names} disagree, as one follows from the others. Leave one out, or correct it."
+
+    def _check_equilibria(self) -> None:
+        """Refuse constants that disagree even before there is anything to react."""
+        for cycle in self.dependent_equilibria:
+            nets = [self.net_reactions[index] for index in cycle]
+            constants = [k for net in nets for _, k in net.forward + net.backward]
+            plain = len(constants) == 2 * len(nets) and all(isinstance(k, Real) and float(k) > 0 for k in constants)
+            if plain and len({repr(net.on) for net in nets} - {"None"}) < 2:
+                ratios = -np.diff(np.log(np.array(constants, float)))[::2]
+                if abs(stoichiometry.cycles(self.species, nets)[0] @ ratios) > self.balance_tolerance + _LOG_ROUNDING:
+                    raise ValueError(f"In the network, {self.disagreement(cycle[0])}")
 
     @cached_property
     def _as_mass_action(self) -> tuple[NetReaction, ...]:

@@ -1,6 +1,6 @@
 """A reaction-diffusion problem: mesh, network, coefficients, initial and boundary values, all checked."""
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -14,17 +14,23 @@ from .chemistry.net_reaction import NetReaction, powers
 from .chemistry.rate_law import RateLaw
 from .chemistry.stoichiometry import changes
 from .discrete.coefficient import Coefficient, by_region, is_function, is_number, to_ufl
+from .discrete.diagnostics import extremes
 from .discrete.forms import Stiffness
 from .discrete.formula import is_timed
 from .discrete.place import Place
 from .discrete.places import Places
 from .discrete.resolution import Resolution
+from .discrete.series import Series
 from .discrete.space import Space
+from .discrete.storage import Storage
 from .network import ReactionNetwork
+from .species import check_known, check_species
 from .support.arguments import expect_concentration, expect_time
-from .support.checks import suggestion
+from .support.checks import number
 from .support.parallel import Array
 from .symbolic.expressions import Symbol, symbols
+
+_UNIFORM = 1e-12  # the share by which the values of an interpolated constant may differ
 
 
 class Dependent(NamedTuple):
@@ -44,7 +50,7 @@ class NodalRateLaw(NamedTuple):
 
 
 class Problem:
-    """The system ``dc_i/dt = div(D_i (grad c_i + c_i grad potential_i) - velocity_i c_i) + r_i(c)``.
+    """The system ``capacity_i dc_i/dt = div(D_i (grad c_i + c_i grad potential_i) - velocity_i c_i) + r_i(c)``.
 
     ``r`` is what the reactions produce.
 
@@ -79,6 +85,19 @@ class Problem:
         For species that drift: their energy in units of kT. It may hold the `concentration` of any species.
     symmetry
         ``"axial"`` or ``"spherical"``, with ``x`` as the radius. Totals are then those of the 3D body.
+    capacity
+        For species whose amount is not just their concentration: a factor such as a porosity, which may vary in space.
+        Zero makes the equation algebraic, as Poisson's is. Such a species is signed if it is in a potential and no
+        reaction has it as a reactant.
+    well_mixed
+        For species that have one value, as in a stirred bath: their volume. They need no diffusivity.
+
+    Attributes
+    ----------
+    algebraic, well_mixed
+        For each species: whether its capacity is zero everywhere, and whether it has one value.
+    constrained
+        Whether some values follow from the others at once, by a capacity of zero or by an instant reaction.
 
     Raises
     ------
@@ -102,6 +121,8 @@ class Problem:
         velocity: Mapping[str, Any] | None = None,
         potential: Mapping[str, Any] | None = None,
         symmetry: str | None = None,
+        capacity: Mapping[str, Any] | None = None,
+        well_mixed: Mapping[str, float] | None = None,
     ) -> None:
         self.mesh, self.space = mesh, Space(mesh, symmetry)
         self.network = network if isinstance(network, ReactionNetwork) else ReactionNetwork(network or ())
@@ -113,10 +134,18 @@ class Problem:
         several = isinstance(signed, Iterable) and not isinstance(signed, str)
         signed = list[Any](signed if several else [signed] if signed else [])  # type: ignore[arg-type]
         by_species = {"inside": inside, "on": on, "velocity": velocity, "potential": potential}
-        self._check_species(diffusivity, initial, signed, {k: v for k, v in by_species.items() if v is not None})
-        self.species = tuple(initial)
-        self.signed = np.array([name in signed for name in initial])  # by row
+        by_species |= {"capacity": capacity, "well_mixed": well_mixed}
+        more = {label: given for label, given in by_species.items() if given is not None}
+        check_species(self.network, self.bcs, diffusivity, initial, signed, more)
+        self.species, diffusivity = tuple(initial), dict.fromkeys(well_mixed or (), 0.0) | dict(diffusivity)
         self.places = Places.resolve(self.space, self.species, inside or {}, on or {}, surface_factor)
+        self.storage = [self._storage(name, capacity or {}, well_mixed or {}) for name in initial]
+        self.well_mixed = np.array([bool(storage.volume) for storage in self.storage])
+        self.algebraic = np.array([not self.space.anywhere(storage.mass > 0) for storage in self.storage])
+        self.constrained = any(reaction.instant for reaction in self.network.reactions)
+        self.constrained |= any(self.space.anywhere(storage.algebraic) for storage in self.storage)
+        signed += self._solved_potentials(potential or {})
+        self.signed = np.array([name in signed for name in initial])  # by row
         self._resolution, self._facets = Resolution(), dict[Any, Place]()
         self.initial = np.array([self.nodal("initial value", name, initial[name]) for name in initial])
         self.diffusivity = {name: self._dependent("diffusivity", name, diffusivity[name]) for name in self.species}
@@ -142,7 +171,8 @@ class Problem:
     @property
     def conservation_laws(self) -> list[dict[str, float]]:
         """The network's conservation laws, and one for each species that takes part in no reaction."""
-        return self.network.conservation_laws + [{s: 1} for s in self.species if s not in self.network.species]
+        laws = self.network.conservation_laws + [{s: 1} for s in self.species if s not in self.network.species]
+        return [law for law in laws if not all(self.algebraic[self.species.index(name)] for name in law)]
 
     @property
     def coefficients(self) -> list[Coefficient]:
@@ -151,7 +181,8 @@ class Problem:
         rates += dict.fromkeys(part for law in self.rate_laws for part in law.inputs)
         conditions = [value for values in self.boundary_values.values() for value in values]
         transport = [part.coefficient for part in (*self.diffusivity.values(), *self.potential.values())]
-        return [*transport, *self.velocity.values(), *rates, *conditions]
+        capacities = [storage.capacity for storage in self.storage if storage.capacity]
+        return [*transport, *self.velocity.values(), *rates, *conditions, *capacities]
 
     def is_driven(self, node: Any) -> bool:
         """Whether a Constant or a Function in the coefficients is set by the steps, and not by the user."""
@@ -164,9 +195,15 @@ class Problem:
     @property
     def inseparable(self) -> str | None:
         """What it has that a split step cannot take, if anything."""
-        if not all(place.whole for place in (*self.places, *self.sites)):
-            return "compartments or reactions on surfaces"
-        return "a velocity" if self.velocity else "a potential" if self.potential else None
+        has = {
+            "a well-mixed species": self.well_mixed.any(),
+            "an instant reaction": any(reaction.instant for reaction in self.network.reactions),
+            "a capacity": any(storage.capacity for storage in self.storage),
+            "compartments or reactions on surfaces": not all(place.whole for place in (*self.places, *self.sites)),
+            "a velocity": self.velocity,
+            "a potential": self.potential,
+        }
+        return next((what for what, present in has.items() if present), None)
 
     @cached_property
     def _related(self) -> Any:
@@ -213,7 +250,35 @@ class Problem:
         coefficient = self._coefficient(label, value, self.place(name), signed=signed)
         values = coefficient.nodal(pointwise=True)
         self._resolution.check(coefficient, pointwise=True)
-        return values
+        return self.one_value(label, values) if self.well_mixed[self.species.index(name)] else values
+
+    def one_value(self, label: str, values: Array) -> Array:
+        """Return the nodal values of a well-mixed species, which may differ by rounding alone, without that."""
+        (low,), (high,) = extremes(self.space, [values])
+        if high - low > _UNIFORM * abs(high):
+            raise ValueError(
+                f"The {label} must be one value, as it is well mixed, but is from {low:.6g} to {high:.6g}."
+            )
+        return np.full(len(values), high)
+
+    def _storage(self, name: str, capacity: Mapping[str, Any], volumes: Mapping[str, Any]) -> Storage:
+        label, place, value = f"capacity of {name}", self.place(name), capacity.get(name, 1)
+        if name in volumes:
+            return Storage(place, volume=number(f"The volume of {name}", volumes[name], positive=True))
+        if isinstance(value, Mapping):
+            value = by_region(label, value, place, whole=True)
+        return Storage(place, None if is_number(value) and value == 1 else self._coefficient(label, value, place))
+
+    def _solved_potentials(self, potential: Mapping[str, Any]) -> list[str]:
+        """Return the algebraic species that are in a potential and are no reactant, so that they are no amounts."""
+        parts = (
+            part for value in potential.values() for part in (value.values() if isinstance(value, Mapping) else [value])
+        )
+        found = {name for part in parts for name in symbols(part)}
+        found -= {name for reaction in self.network.reactions for name in reaction.reactants}
+        return [
+            name for name, algebraic in zip(self.species, self.algebraic, strict=True) if algebraic and name in found
+        ]
 
     def _coefficient(
         self, label: str, value: Any, place: Place | None = None, *, signed: Any = False, **options: Any
@@ -238,34 +303,11 @@ class Problem:
                 laws.append(NodalRateLaw(index, way, law, [parts[key] for key in keys]))
         return laws
 
-    def _check_species(
-        self, diffusivity: Mapping[str, Any], initial: Mapping[str, Any], signed: list[Any], more: Mapping[str, Any]
-    ) -> None:
-        for label, given in (("initial", initial), ("diffusivity", diffusivity)):
-            if not isinstance(given, Mapping) or not given or not all(isinstance(s, str) for s in given):
-                raise ValueError(f"{label} must be a dictionary with an entry for each species' name.")
-        for bc in self.bcs:
-            if not isinstance(bc, BoundaryCondition):
-                raise ValueError(f"bcs takes fe_rdsplit's Dirichlet, Flux, Robin, Outflow and PointSource, not {bc!r}.")
-        mentions = [(s, "diffusivity") for s in diffusivity] + [(b.species, "bcs") for b in self.bcs]
-        for label, given in more.items():
-            if not isinstance(given, Mapping):
-                raise ValueError(f"{label} must be a dictionary with an entry for each species that has one.")
-            mentions += [(s, label) for s in given]
-        mentions += [(s, repr(r.equation)) for r in self.network.reactions for s in r.species]
-        if not all(isinstance(name, str) for name in signed):
-            raise ValueError(f"signed must be a list of species' names, such as ['V'], not {signed!r}.")
-        for name, where in mentions + [(s, "signed") for s in signed]:
-            _check_known(name, where, initial)
-        for name in initial:
-            if name not in diffusivity:
-                raise ValueError(f"The species {name!r} has no diffusivity. Give 0 if it is immobile.")
-
     def _dependent(self, what: str, name: str, value: Any) -> Dependent:
         label, place, functions, spreads = f"{what} of {name}", self.place(name), {}, what == "diffusivity"
 
         def field(species: str) -> fd.Function:
-            _check_known(species, f"the {label}", self.species)
+            check_known(species, f"the {label}", self.species)
             if (row := self.species.index(species)) not in functions:
                 if self.space.anywhere(place.present & ~self.places[row].present):
                     raise ValueError(f"The {label} depends on {species}, which lives only {self.places[row].label}.")
@@ -274,6 +316,11 @@ class Problem:
 
         def on_mesh(part: Any) -> Any:
             if is_function(part) and spreads:
+                if isinstance(part, Series):
+                    raise ValueError(
+                        f"The {label} is a table, but of what? Call it with concentration({name!r}), or with the "
+                        "Constant that the Problem gets as time."
+                    )
                 expect_concentration(label, part, name, self.species)
                 part = _call(label, part, field(name))
             elif isinstance(part, list | tuple | np.ndarray) and not is_number(part):
@@ -351,14 +398,6 @@ class Problem:
                         f"{first.species} has two conditions on the same boundary, {first.on!r} and "
                         f"{second.on!r}. Remove one, or give them different tags."
                     )
-
-
-def _check_known(name: str, where: str, species: Collection[str]) -> None:
-    if name not in species:
-        raise ValueError(
-            f"The species {name!r} in {where} is unknown, as it has no initial value."
-            f"{suggestion(name, species)} The species are: {', '.join(species)}."
-        )
 
 
 def _call(label: str, function: Any, concentration: fd.Function) -> Any:

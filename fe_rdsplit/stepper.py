@@ -15,13 +15,16 @@ from .control.concentrations import Concentrations
 from .control.controller import COUPLINGS, Controller
 from .control.loop import Loop
 from .control.norm import Tolerance
+from .control.sampling import margin
 from .control.steady import find_steady
 from .control.step import Step
 from .control.stops import Event, Stops
 from .discrete import diagnostics
 from .discrete.formula import Stamp
 from .discrete.state import State
+from .errors import StepError
 from .linalg.newton import Settings
+from .methods import balance
 from .methods.bdf import BDF
 from .methods.implicit import Implicit, check_parameters
 from .methods.split import SplitStep
@@ -29,6 +32,7 @@ from .problem import Problem
 from .support.checks import number, one_of, optional_positive, within
 from .support.parallel import Array
 from .system.system import System
+from .system.tables import TableRanges
 
 SCHEMES = ("robust", "paper")
 _DIFFUSION_TOLERANCE = 1e-11  # far below the error of any step, and above the rounding of a long series
@@ -169,6 +173,13 @@ class StrangStepper:
         system.rates.update(self.t)
         # Build what the first step needs, so that its faults show now. The rest waits until it is needed.
         _ = self.controller.multistep.bdf if self.controller.starts_coupled else (split.reaction, split.diffusion)
+        self._unsettled, self._tables = True, TableRanges(problem)
+        self._steady: tuple[Any, ...] = ()  # the values, the time and the stamp after `solve_steady`
+        try:
+            self._settle()
+        except StepError as error:
+            raise ValueError(str(error)) from None
+        self._tables.check(self._state.values, self.t)
         problem.time.assign(self.t)
 
     @PETSc.Log.EventDecorator("RDSplitStep")
@@ -197,6 +208,7 @@ class StrangStepper:
         finally:
             self.problem.time.assign(self.t)
         self._left_at, _REACHED[self.problem.time] = (self.t, self._stamp()), self.t
+        self._tables.check(self._state.values, self.t)
         self.statistics.steps += 1
         self.statistics.coupled_steps += controller.coupled
         for action in self._stops.between(t, self.t):
@@ -205,13 +217,27 @@ class StrangStepper:
                 self._last_step = None
                 controller.interrupt()
                 action(self)
+                self._settle()
 
     def begin(self) -> None:
-        """Let the events at the start take place, unless they have. The first step, or a run, does this by itself."""
+        """Let the events at the start take place, unless they have. The first step, or a run, does this by itself.
+
+        Concentrations that have been changed are then brought to their equilibria, and algebraic ones solved for.
+        """
         if not self._begun:
             self._begun = True
             for action in self._stops.at(number("The time t", self.t)):
                 action(self)
+        self._settle()
+
+    def _settle(self) -> None:
+        if self.problem.constrained and (state := self.state) and self._unsettled:
+            try:
+                self.controller.multistep.bdf.begin(state := state.copy(), self.t, settle=True)
+                self.state, self._unsettled = state, False
+            finally:
+                self.controller.interrupt()
+                self.problem.time.assign(self.t)
 
     @PETSc.Log.EventDecorator("RDSplitSteady")
     def solve_steady(self, tolerance: float = 1e-9) -> None:
@@ -238,7 +264,8 @@ class StrangStepper:
         finally:
             self.controller.interrupt()
             self.problem.time.assign(self.t)
-        self._last_step = None
+        self._tables.check(self._state.values, self.t)
+        self._last_step, self._unsettled, self._steady = None, False, (self._state.values, self.t, self._stamp())
         self.controller.monitor.measure_next()
 
     def run(
@@ -294,14 +321,14 @@ class StrangStepper:
         """The solution and its accounts as arrays, which is what a checkpoint holds."""
         self._stamp.notice_writes()
         if self.concentrations.differ_from(self._state.values):
-            self._state.values = self.concentrations.read()
+            self._state.values, self._unsettled = self.concentrations.read(), True
             self.controller.multistep.forget_past()
         return self._state
 
     @state.setter
     def state(self, state: State) -> None:
         self.concentrations.write(state.values)
-        self._state = state.with_values(self.concentrations.read())
+        self._state, self._unsettled = state.with_values(self.concentrations.read()), True
         self.controller.multistep.forget_past()
 
     def has_past(self) -> bool:
@@ -314,7 +341,7 @@ class StrangStepper:
 
     def resume(self, state: State, t: float, control: Mapping[str, Any]) -> None:
         """Go on from a stored state, in which all events up to its time have taken place."""
-        self.state, self.t, self._begun = state, t, True
+        self.state, self.t, self._begun, self._unsettled = state, t, True, False
         self.controller.load(control)
         self._left_at = t, self._stamp()
 
@@ -326,12 +353,17 @@ class StrangStepper:
         NoFreeEnergyError
             If the network lacks detailed balance.
         """
-        return diagnostics.free_energy(self.problem.places, self.state.values, self._system.energies(self.t).internal)
+        return diagnostics.free_energy(self.problem.storage, self.state.values, self._system.energies(self.t).internal)
 
     def totals(self) -> dict[str, float]:
-        """Return the integral of each species over its place."""
+        """Return the integral of each species over its place, with its capacity or its well-mixed volume."""
+        amounts = diagnostics.totals(self.problem.storage, self.state.values)
+        return self._by_name(amounts / [place.scale for place in self.problem.places])
+
+    def means(self) -> dict[str, float]:
+        """Return the mean concentration of each species over its place."""
         places = self.problem.places
-        return self._by_name(diagnostics.totals(places, self.state.values) / [place.scale for place in places])
+        return self._by_name(diagnostics.totals(places, self.state.values) / [p.scale * p.size for p in places])
 
     def extremes(self) -> dict[str, tuple[float, float]]:
         """Return the lowest and the highest value of each species in its place."""
@@ -342,7 +374,7 @@ class StrangStepper:
 
     def invariants(self) -> dict[str, float]:
         """Return the integral of each conserved sum, by a name such as ``"U + V"``."""
-        totals = self._by_name(diagnostics.totals(self.problem.places, self.state.values))
+        totals = self._by_name(diagnostics.totals(self.problem.storage, self.state.values))
         laws = self.problem.conservation_laws
         return {format_sum(law): math.fsum(w * totals[name] for name, w in law.items()) for law in laws}
 
@@ -351,8 +383,42 @@ class StrangStepper:
 
         What left counts as negative.
         """
-        problem, amounts = self.problem, self._state.crossed.tolist()
-        return {bc: mass / problem.place(bc.species).scale for bc, mass in zip(problem.bcs, amounts, strict=True)}
+        return self._by_condition(self._state.crossed)
+
+    def fluxes(self) -> dict[BoundaryCondition, float]:
+        """Return the amount that now comes in through each boundary condition in unit time: the slope of `crossed`."""
+        return self._by_condition(self._balance().fluxes) if self.problem.bcs else {}
+
+    def rates(self) -> dict[str, float]:
+        """Return each reaction's present net rate, integrated over where it acts. Those of one ``name`` add up."""
+        reactions, result = self.problem.network.reactions, dict[str, float]()
+        if reactions:
+            rates = balance.by_reaction(self._system, self._balance().rates, self._state.values)
+            for reaction, rate in zip(reactions, rates, strict=True):
+                result[reaction.name] = result.get(reaction.name, 0.0) + rate
+        return result
+
+    def _balance(self) -> balance.Balance:
+        multistep, has_past, values = self.controller.multistep, self.has_past(), self._state.values
+        # A step ends on the values from just before a jump.
+        t = self.t - margin(self.t, self._last_step.dt) if self._last_step else self.t
+        work = vars(self.statistics).copy()
+        try:
+            if has_past and len(multistep.bdf.past) > 1:
+                t = self.t - margin(self.t, multistep.bdf.past[0].step)
+                return balance.after_steps(multistep.bdf, multistep.state.order, t)
+            if self._steady and self._steady[0] is values and self._steady[1:] == self._left_at:
+                return balance.at_rest(multistep.bdf, self._state, t)
+            return balance.without_past(multistep.bdf, self._state, t, backward=t < self.t)
+        finally:
+            vars(self.statistics).update(work)
+            self.problem.time.assign(self.t)
+
+    def _by_condition(self, amounts: Array) -> dict[BoundaryCondition, float]:
+        problem = self.problem
+        return {
+            bc: mass / problem.place(bc.species).scale for bc, mass in zip(problem.bcs, amounts.tolist(), strict=True)
+        }
 
     def repairs(self) -> dict[str, dict[str, float]]:
         """Report, for each species, what diffusion on a mesh with negative weights has needed so far.

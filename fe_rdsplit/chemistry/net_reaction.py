@@ -15,7 +15,8 @@ class NetReaction(NamedTuple):
     """All mass action between the same two sides, whichever way it was written, or else one rate ``law``.
 
     The rate constant of each direction is the sum of the ``(label, rate)`` entries in its list. A law is
-    multiplied by the forward one, which is 1. It may be ``on`` a surface.
+    multiplied by the forward one, which is 1. It may be ``on`` a surface. An ``instant`` one goes as fast as keeps
+    that rate at zero.
     """
 
     equation: str
@@ -25,11 +26,17 @@ class NetReaction(NamedTuple):
     backward: list[tuple[str, Any]]
     law: RateLaw | None = None
     on: Any = None
+    instant: bool = False
 
     @property
     def species(self) -> tuple[str, ...]:
         """The species in the equation, and then those that only enter the rate."""
         return tuple(dict.fromkeys([*self.reactants, *self.products, *sorted(self.law.species if self.law else ())]))
+
+    @property
+    def arguments(self) -> set[str]:
+        """The species on which the rate depends."""
+        return set(self.law.species) if self.law else {*self.reactants, *(self.products if self.backward else ())}
 
 
 def merge(reactions: Iterable[NetReaction]) -> tuple[NetReaction, ...]:
@@ -37,7 +44,7 @@ def merge(reactions: Iterable[NetReaction]) -> tuple[NetReaction, ...]:
     merged: dict[object, NetReaction] = {}
     for number, c in enumerate(reactions):
         sides = frozenset(frozenset(side.items()) for side in (c.reactants, c.products))
-        key = number if c.law else (sides, repr(c.on))
+        key = number if c.law or c.instant else (sides, repr(c.on))
         reaction = merged.setdefault(key, c._replace(forward=[], backward=[]))
         along, against = (c.forward, c.backward) if c.reactants == reaction.reactants else (c.backward, c.forward)
         reaction.forward.extend(along)
@@ -67,4 +74,4 @@ def as_mass_action(reaction: NetReaction) -> NetReaction | None:
         return None
     label = reaction.law.label
     forward, backward = [] if kf is None else [(label, kf)], [] if kr is None else [(label, -kr)]
-    return NetReaction(reaction.equation, sides[0], sides[1], forward, backward, on=reaction.on)
+    return reaction._replace(reactants=sides[0], products=sides[1], forward=forward, backward=backward, law=None)

@@ -69,4 +69,6 @@ class Concentrations(Mapping[str, fd.Function]):
                         f"The paper's scheme needs values above zero, but {name} is zero at "
                         f"{space.locate(row == 0)}. Use scheme='robust'."
                     )
+        for row in np.flatnonzero(self._problem.well_mixed):
+            values[row] = self._problem.one_value(f"concentration of {self._problem.species[row]}", values[row])
         return values

@@ -39,6 +39,17 @@ class Fit(NamedTuple):
     parabola: float = 0.0
 
 
+class View(NamedTuple):
+    """The ``share`` of a coupled step in which its polynomial fits the forcing, and the ``gaps`` by order.
+
+    A gap is how far the forcing at the step's end is from the trend of so many past values, beside its peak. A step
+    that holds too few samples to judge has none.
+    """
+
+    share: float
+    gaps: dict[int, float]
+
+
 class Forcing:
     """The coefficients of a problem that depend on time. It is false if there are none."""
 
@@ -118,35 +129,26 @@ class Forcing:
     def _size(self, values: Array, columns: slice = slice(None)) -> Array:
         return np.maximum(abs(values).max(axis=0), FAINT * self._samples.peak[columns]) + TINY
 
-    def visible_share(self, t: float, ages: Sequence[float], since: float, tolerance: float) -> float:
-        """Return the share of a coupled step from ``t`` in which its polynomial fits the forcing.
+    def view(self, t: float, ages: Sequence[float], order: int, since: float, tolerance: float) -> View:
+        """Find out how well a coupled step from ``t`` sees the forcing.
 
-        That goes through the step's end and through past times of these ``ages``, none of them before ``since``. It
-        may miss the samples by as much as the error estimate can see, which is how far its end is from their trend.
+        Its polynomial goes through its end and ``order`` past times of these ``ages``, none before ``since``. It may
+        miss the samples by as much as the error estimate can see, which is how far its end is from their trend.
         """
         if not self or not len((inside := self._within(t, step := ages[0]))[0]):
-            return 1.0
-        shares, values = inside
-        nodes = 1 - np.array([*ages, 0.0]) / step
-        seen = self._signals(np.clip(t + step * nodes, since + margin(since, step), t + step - margin(t + step, step)))
-        fitted, leading = _interpolate(nodes, seen, shares)
-        gap, size = abs(leading) * math.prod(age / step for age in ages), np.maximum(self._size(values), abs(seen[-1]))
-        missed = abs(values - fitted) / (gap + tolerance * size)
-        return 1.0 if missed.max() <= 1 else min(float(shares[missed.max(axis=1).argmax()]), 0.5)
-
-    def gaps(self, end: float, ages: Sequence[float], since: float) -> dict[int, float]:
-        """Return by order how far the forcing at the ``end`` of a coupled step is from its trend, beside its peak.
-
-        The trend goes through so many past times of these ``ages``. A step between two samples has no gap that counts.
-        """
-        if not self or len(self._within(end - ages[0], ages[0])[0]) < _LEAST_INTERVALS:
-            return {}
-        nodes, gaps = np.array([margin(end, ages[0]), *ages]), {}
-        seen = self._signals(np.maximum(end - nodes, since + margin(since, ages[0]))) / (self._samples.peak + TINY)
-        for order in range(1, len(nodes)):  # divided differences
-            seen = (seen[1:] - seen[:-1]) * (nodes[order] / (nodes[order:] - nodes[:-order]))[:, None]
-            gaps[order] = float(abs(seen[0]).max())
-        return gaps
+            return View(1.0, {})
+        (shares, values), back = inside, np.array([0.0, *ages[: order + 1]]) / step
+        times = np.clip(t + step * (1 - back), since + margin(since, step), t + step - margin(t + step, step))
+        seen, gaps = self._signals(times), []
+        differences = seen
+        for q in range(1, len(back)):  # divided ones, times the product of the ages
+            differences = (differences[1:] - differences[:-1]) * (back[q] / (back[q:] - back[:-q]))[:, None]
+            gaps.append(abs(differences[0]))
+        fitted = _interpolate(1 - back[: order + 1], seen[: order + 1], shares)
+        missed = abs(values - fitted) / (gaps[order - 1] + tolerance * np.maximum(self._size(values), abs(seen[0])))
+        share = 1.0 if missed.max() <= 1 else min(float(shares[missed.max(axis=1).argmax()]), 0.5)
+        largest = (gaps / (self._samples.peak + TINY)).max(axis=1).tolist() if len(shares) >= _LEAST_INTERVALS else []
+        return View(share, dict(enumerate(largest, start=1)))
 
     def fit(self, t: float, step: float) -> Fit:
         """Measure how well a split step and its two halves can see the forcing."""
@@ -155,12 +157,12 @@ class Forcing:
         (shares, values), nodes = inside, np.array([0, 1, 0.5])
         seen = self._signals(np.array([t + margin(t, step), t + step - margin(t + step, step), t + step / 2]))
         size = np.maximum(self._size(values), self._size(seen))
-        line, parabola = (abs(values - _interpolate(nodes[:n], seen[:n], shares)[0]).max(axis=0) / size for n in (2, 3))
+        line, parabola = (abs(values - _interpolate(nodes[:n], seen[:n], shares)).max(axis=0) / size for n in (2, 3))
         return Fit(float(line.max()), float((parabola * (parabola > BENT * line)).max()))
 
 
-def _interpolate(nodes: Array, values: Array, points: Array) -> tuple[Array, Array]:
-    """Evaluate the polynomial through a row of values at each node. Also return its leading coefficients."""
+def _interpolate(nodes: Array, values: Array, points: Array) -> Array:
+    """Evaluate the polynomial through a row of values at each node."""
     powers = np.vander(np.concatenate([nodes, points]), len(nodes))
     coefficients = np.linalg.solve(powers[: len(nodes)], values - values[0])
-    return values[0] + powers[len(nodes) :] @ coefficients, coefficients[0]
+    return values[0] + powers[len(nodes) :] @ coefficients

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..discrete.diagnostics import sizes
 from ..discrete.state import State
 from ..errors import StepError
 from ..methods.bdf import BDF, Trial
@@ -148,13 +147,9 @@ class Multistep:
     def _restart(self, t: float, until: float, wanted: float | None) -> None:
         equation, state, span = self.bdf.equation, self.state, until - t
         self._solution = solution = self._solution.copy()
-        equation.refresh()
-        equation.system.conditions.impose(solution, start := t + margin(t, min(span, wanted or span)))
-        np.maximum(solution.peak, sizes(self._problem.space, solution.values), out=solution.peak)
-        equation.rates.resize(solution.peak)
-        equation.layout.from_nodes(solution.values, equation.c)
-        self.bdf.remember(solution.crossed, 0.0)
-        self.bdf.projection.restart(start)
+        # The first step solves for the algebraic species by itself, as their past does not enter it.
+        instant = any(reaction.instant for reaction in self._problem.network.reactions)
+        self.bdf.begin(solution, start := t + margin(t, min(span, wanted or span)), settle=instant)
         # A step that is longer than a seed takes to grow could erase it before any error shows.
         fastest = float(equation.turnover(start).reaction.max())
         first = wanted or min(k.FIRST[1] * span, state.proposal or math.inf)
@@ -169,7 +164,7 @@ class Multistep:
         t, left = state.restarted + state.elapsed, until - state.restarted - state.elapsed
         step, order, rejections, unsolved = min(state.proposal or math.inf, self._longest), state.order, 0, 0
         while True:
-            step = self._shortened(step, order, t, left)
+            step, gaps = self._shortened(step, order, t, left)
             end = until if step == left else state.restarted + (state.elapsed + step)
             try:
                 attempt = self._start(step, end) if starting else self._attempt(order, step, end)
@@ -202,7 +197,6 @@ class Multistep:
             bdf.forget(slice(1))
             bdf.remember(trial.crossed, last + step)
         else:
-            gaps = self._forcing.gaps(end, bdf.ages(trial.step)[: max(scaled_errors)], state.restarted)
             bdf.remember(trial.crossed, trial.step)
             for q in scaled_errors.keys() & gaps:
                 scaled_errors[q] = max(scaled_errors[q], gaps[q] / (q + 1) / (k.PER_UNIT * self._tolerance.relative))
@@ -229,13 +223,16 @@ class Multistep:
             visible=min(whole.visible, first.visible, second.visible)
         )
 
-    def _shortened(self, step: float, order: int, t: float, left: float) -> float:
-        """Return at most about ``step``: an equal part of the time that is ``left``, which hides no forcing."""
+    def _shortened(self, step: float, order: int, t: float, left: float) -> tuple[float, dict[int, float]]:
+        """Return at most about ``step``: an equal part of the time that is ``left``, which hides no forcing.
+
+        Also return the gaps of its `View`.
+        """
         step = left / max(math.ceil(left / step - k.STRETCH), 1) if k.STRETCH * left < step else step
         relative, since = self._tolerance.relative, self.state.restarted
-        while (share := self._forcing.visible_share(t, self.bdf.ages(step)[:order], since, relative)) < 1:
-            step *= max(share, k.SHRINK[0])
-        return step
+        while (view := self._forcing.view(t, self.bdf.ages(step), order, since, relative)).share < 1:
+            step *= max(view.share, k.SHRINK[0])
+        return step, view.gaps
 
     def _floor_of_forcing(self, t: float, until: float) -> tuple[float, ...]:
         """Return a floor for what the forcing will bring in, or its faint tail would be followed digit by digit.
@@ -318,7 +315,7 @@ class Multistep:
         np.maximum(solution.blended, trial.correction.blended, out=solution.blended)
         state.elapsed += step
         state.change = tuple((np.maximum(trial.change, state.change) / 2).tolist())
-        self.bdf.equation.warn()
+        self.bdf.equation.review()
         if not self._blamed and self.bdf.equation.negative_weights and trial.correction.repaired.any():
             self._blame_mesh(trial.correction.repaired > 0)
 

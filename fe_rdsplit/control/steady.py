@@ -46,14 +46,9 @@ class _Continuation:
         self._bdf, self._t, self._tolerance, self.state = bdf, t, tolerance, start.copy()
         self._equation = equation = bdf.equation
         self._integrals = equation.integrals
-        equation.refresh()
-        equation.system.conditions.impose(self.state, t)
-        self._peak = sizes(equation.problem.space, self.state.values)
+        bdf.begin(self.state, t, settle=equation.problem.constrained)
+        self._peak, self._stores = sizes(equation.problem.space, self.state.values), ~equation.problem.algebraic
         equation.rates.resize(self._peak)
-        equation.layout.from_nodes(self.state.values, equation.c)
-        bdf.forget()
-        bdf.remember(self.state.crossed, 0.0)
-        bdf.projection.restart(t)
         bdf.implicit.estimates = 1, 1
         self.undershoots = False
         self._start, self._passed = start, self.state.crossed - start.crossed
@@ -77,7 +72,9 @@ class _Continuation:
         if (too_far := moved > k.PATH * np.maximum(self._peak, scale)).any():
             raise StepError(f"{self._equation.problem.species[too_far.argmax()]} does not stay positive and conserved.")
         residual = (self._equation.c - self._bdf.past[0].state) / length
-        return _Step(length, residual, trial.size, trial.change / scale, trial.crossed - self.state.crossed)
+        return _Step(
+            length, residual, trial.size, self._stores * trial.change / scale, trial.crossed - self.state.crossed
+        )
 
     def longer_by(self, step: _Step, before: _Step) -> float:
         """Return by what factor the step could be longer and still follow the path, judged by the one ``before``."""
@@ -94,7 +91,7 @@ class _Continuation:
         return float(min((k.PATH / (error.max() + TINY)) ** 0.5, k.RUNAWAY / 2 / max(growth, TINY)))
 
     def accept(self, step: _Step) -> None:
-        self._equation.warn()
+        self._equation.review()
         self._bdf.forget()
         self._bdf.remember(self.state.crossed, step.length)
         if step.change.max() > self._tolerance:  # the endless steps at rest would add only their rounding
@@ -179,7 +176,7 @@ def _shares(problem: Problem, start: State, end: State, passed: Array) -> Array:
         return shares
     laws = np.array([[float(law.get(name, 0)) for name in problem.species] for law in problem.conservation_laws])
     through = laws[:, [problem.species.index(bc.species) for bc in problem.bcs]]
-    gains = laws @ totals(problem.places, end.values - start.values)
+    gains = laws @ totals(problem.storage, end.values - start.values)
     while weights.any():
         scaled = through * np.sqrt(weights)
         unit = 1 / np.where(scaled.any(axis=1), abs(scaled).max(axis=1), np.inf)  # each law has its own

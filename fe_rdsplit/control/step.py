@@ -34,7 +34,7 @@ class Step(NamedTuple):
         state.peak = np.maximum(state.peak, size)
         # A change that is all rounding is none, unless the step was just too short to show one.
         change = change * (change > _NOISE * size) if self.final else change + _LAST_DIGIT * size
-        return bool((change * horizon <= tolerance * self.dt * state.peak).all())
+        return bool(((change * horizon <= tolerance * self.dt * state.peak) | problem.algebraic).all())
 
 
 def shorten(t: float, dt: float, until: float | None) -> tuple[float, float | None]:

@@ -28,6 +28,8 @@ _CURES = {  # for a symbol, by the start of the label
     "rate constant": "Give the whole law as rate=..., without kf and kr.",
     "initial value": "Use the expression that gives that species' initial value.",
     "concentration": "Use stepper.concentrations[name], which has the present values.",
+    "constant K": "Give the whole law as rate=..., with instant=True.",
+    "capacity": "For an amount that is not in proportion to the concentration, add a species in equilibrium with it.",
     "velocity": "For a drift that follows a species, give a potential.",
     "flux": "Use Robin, or state what crosses the wall as a Reaction on it, with on=...",
 }

@@ -8,10 +8,11 @@ import numpy as np
 from ..support.parallel import SMALLEST, TINY, Array, global_max, global_sum
 from .place import Place
 from .space import Space
+from .storage import Storage
 
 
-def totals(places: Sequence[Place], rows: Iterable[Array]) -> Array:
-    """Return the integral of each row over its place, counted as in the volumes."""
+def totals(places: Sequence[Place | Storage], rows: Iterable[Array]) -> Array:
+    """Return the integral of each row over its place, or the amount in its storage, counted as in the volumes."""
     return global_sum(places[0].space.comm, [place.mass @ row for place, row in zip(places, rows, strict=True)])
 
 
@@ -35,7 +36,7 @@ def energy_density(c: Array, U: Any = 0.0) -> Array:
     return density
 
 
-def free_energy(places: Sequence[Place], values: Array, energies: Iterable[Array | float]) -> float:
+def free_energy(places: Sequence[Storage], values: Array, energies: Iterable[Array | float]) -> float:
     """Return the integral of ``sum_i c_i (ln c_i - 1 + U_i)``, equation (3.3) of the paper."""
     return float(totals(places, map(energy_density, values, energies)).sum())
 

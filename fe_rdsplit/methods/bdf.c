@@ -53,7 +53,8 @@ PetscErrorCode predict(const Equation *e, const double *const *states, const dou
 /* Set rows `out` to each species' size and change in c, and then to its error at each order from `lowest` to `highest`.
  * That is its gap to the extrapolation through order + 1 states, times the step over the age of the oldest (Brenan,
  * Campbell and Petzold 1996, section 5.2). That holds for a smooth solution. If a law may make it `rough`, the factor
- * stays that of equal steps, or shortening a step would hide the jump in it. Dirichlet values have no error. */
+ * stays that of equal steps, or shortening a step would hide the jump in it. Dirichlet values have no error, and
+ * algebraic ones none of their own. */
 PetscErrorCode estimate(const Equation *e, const double *const *states, const double *ages, int64_t lowest,
                         int64_t highest, int64_t rough, double *out)
 {

@@ -11,12 +11,18 @@ from typing import NamedTuple
 import numpy as np
 from firedrake.petsc import PETSc
 
+from ..discrete.diagnostics import sizes
+from ..discrete.state import State
 from ..support.native import INTEGER, POINTER, address, addresses, pointers
 from ..support.parallel import Array, global_max
 from .implicit import Implicit
 from .projection import Correction, Projection
 
 MAX_ORDER = 5  # the formulas of order 6 and above are barely stable, or not at all
+_INSTANT = 1e-70  # a step in which nothing happens, in any unit, but what the constraints ask
+_NOTHING = 1e-35  # the share of a size that such a step is sure not to change otherwise
+_SETTLED = 1e-10  # the share of each species' size to which the constraints are met at a start
+_MOST_ROUNDS = 10  # of meeting them. Each gains that many digits on a species that is all but used up.
 
 
 class Past(NamedTuple):
@@ -59,6 +65,7 @@ class BDF:
         for vector in self._spare:
             vector.fill(0)  # so that a lack of memory shows now
         self._floor = np.where(self.equation.problem.signed, -np.inf, 0)
+        self._mixed = np.flatnonzero(self.equation.problem.well_mixed).tolist()
         function = self.equation.kernels.function
         self._predict = function("predict", *[POINTER] * 3, INTEGER, INTEGER, *[POINTER] * 4, checked=True)
         self._estimate = function("estimate", *[POINTER] * 3, *[INTEGER] * 3, POINTER, checked=True)
@@ -82,10 +89,49 @@ class BDF:
         self._spare += [past.state for past in self.past[which]]
         del self.past[which]
 
+    def begin(self, state: State, t: float, *, settle: bool) -> None:
+        """Make a state the only past one, after giving it the Dirichlet values of the time ``t``.
+
+        To ``settle`` it too is to meet the constraints: its equilibria come to rest with the conserved sums kept, and
+        its algebraic species are solved for.
+        """
+        equation, space = self.equation, self.equation.problem.space
+        equation.refresh()
+        equation.system.conditions.impose(state, t)
+        for remaining in range(_MOST_ROUNDS * settle, -1, -1):
+            size = sizes(space, state.values)
+            equation.rates.resize(np.maximum(state.peak, size))
+            equation.layout.from_nodes(state.values, equation.c)
+            self.forget()
+            self.remember(state.crossed, 0.0)
+            self.projection.restart(t)
+            if not remaining or not self._settle(state, t, size):
+                break
+        np.maximum(state.peak, size, out=state.peak)
+
+    def _settle(self, state: State, t: float, size: Array) -> bool:
+        """Move a state by a step of no length, unless it meets the constraints already. Return whether it has moved."""
+        equation, problem = self.equation, self.equation.problem
+        self.implicit.estimates = 1, 1
+        trial = self.attempt(1, _INSTANT, t, lambda size, _: _SETTLED * size, _SETTLED)
+        equation.review()
+        values, related = self.values(Past(equation.c, trial.crossed, 0.0)), problem.largest_related(size)
+        stores = np.array([~storage.algebraic for storage in problem.storage])
+        least = np.where(related > 0, _NOTHING * related, np.inf)[:, None]
+        np.copyto(values, state.values, where=stores & (abs(values - state.values) < least))
+        if not (sizes(problem.space, values - state.values) > _SETTLED * size).any():
+            equation.c[:] = self.past[0].state
+            return False
+        state.values, state.crossed = values, trial.crossed
+        return True
+
     def values(self, past: Past) -> Array:
         """Return a past state as a row of nodal values for each species."""
         values = np.empty((len(self._floor), self.equation.layout.nodes))
         self.equation.layout.to_nodes(past.state, values)
+        for row in self._mixed:
+            value = values[row][self.equation.layout.slot[row][: values.shape[1]] >= 0].max(initial=-np.inf)
+            values[row] = global_max(self.equation.layout.comm, value)
         return values
 
     def restore(self, values: Sequence[Array], crossed: Array, steps: Sequence[float], since: float) -> None:
@@ -135,13 +181,28 @@ class BDF:
         self._estimate(*history, orders.start, orders.stop - 1, equation.nonsmooth, address(found))
         return Trial(step, found[0], found[1], dict(zip(orders, found[2:], strict=False)), correction, crossed, growth)
 
+    def differentiate(self, order: int) -> float:
+        """Set the equation's ``c`` to the newest past state, and ``base`` to that of a step which led there.
+
+        Return the step by which their difference is divided to give the derivative, by a formula of this ``order``.
+        """
+        states, ages = pointers(p.state for p in self.past[1:]), np.cumsum([p.step for p in self.past])
+        weights, found = np.empty(order + 1), np.empty((2, len(self._floor)))
+        results = addresses(self._floor, self.implicit.base, weights, found)
+        self._predict(self.equation.struct, *addresses(states, ages), order, order, *results)
+        self.equation.c[:] = self.past[0].state
+        return float(weights[order])
+
     def set_aside(self) -> None:
         """Keep the last attempt, for `distance`. There must be fewer than five past states."""
         self._spare[0][:] = self.equation.c
 
     def distance(self) -> Array:
-        """Return how far each species is in the last attempt from the one that was set aside."""
-        return self.equation.layout.sizes(self.equation.c, self._spare[0], self.equation.c)[1]
+        """Return how far each species is in the last attempt from the one that was set aside, where it has a mass."""
+        equation = self.equation
+        if equation.algebraic:
+            np.copyto(self._spare[0], equation.c, where=equation.mass == 0)
+        return equation.layout.sizes(equation.c, self._spare[0], equation.c)[1]
 
     def locate(self, row: int) -> str:
         """Name the place at which the last attempt changed a species most."""

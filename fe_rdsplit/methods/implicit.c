@@ -17,7 +17,7 @@ typedef struct {
     SNES snes;
     int (*update)(int64_t derivatives); /* if transport depends on c: bring it up to date, or return 1 */
     int64_t own_rtol, own_test;         /* whether the user has set the tolerances of KSP, and those of SNES */
-    int64_t linear, rate_laws;
+    int64_t linear, rate_laws, algebraic;
     int64_t standard;                   /* whether SNES is Newton's method with full steps, and KSP is ours */
     double contraction;                 /* the share of a correction that the linearisation missed when last measured */
     double amplification;               /* by how much the cycle has lately underestimated an error */
@@ -25,7 +25,7 @@ typedef struct {
     const double *given; /* the error that each species may be left with, or else this share of its change: */
     double of_change;
     double *found; /* rows of each species' size, change and error, and then whether a zone is stiff */
-    double *allowed, *scale;            /* for each species */
+    double *allowed, *scale, *noise;    /* for each species. The last is what rounding in algebraic equations does. */
     Vec iterate;                        /* packed: where SNES has last been, less the correction there */
     Vec rest, basis[KEPT], image[KEPT]; /* what GMRES has left of a correction; its first vectors, and their products */
     int64_t products;
@@ -65,7 +65,7 @@ static PetscErrorCode measure(Newton *newton)
     newton->scaled_error = newton->relative = newton->condensed = 0;
     SPECIES(layout, s) {
         const double wanted = fmax(newton->given[s], newton->of_change * change[s]) / newton->amplification;
-        newton->allowed[s] = fmax(wanted, ROUNDING * size[s] + TINY);
+        newton->allowed[s] = fmax(wanted, ROUNDING * size[s] + newton->noise[s] + TINY);
         newton->scaled_error =
             fmax(newton->scaled_error, size[s] < INFINITY ? error[s] / newton->allowed[s] : INFINITY);
         if (fine->species[s].packed < 0) newton->condensed = fmax(newton->condensed, error[s] / newton->allowed[s]);
@@ -77,12 +77,29 @@ static PetscErrorCode measure(Newton *newton)
     return PETSC_SUCCESS;
 }
 
+/* The sources of an algebraic species may all but cancel, as charges do, and nothing damps their rounding. */
+static PetscErrorCode measure_noise(Newton *newton)
+{
+    const Equation *e = newton->equation;
+    const Level *fine = e->multigrid->fine;
+    PetscCall(cycle_from(e->multigrid, fine, 0));
+    SPECIES(fine->layout, s) {
+        int64_t top = 0;
+        PART(fine->layout, s, i, 1) top = raised(top, e->unknown[i] && !e->mass[i] ? fine->x[i] : 0);
+        newton->noise[s] = from_bits(top) < INFINITY ? from_bits(top) : 0;
+    }
+    return max_over_ranks(fine->layout, newton->noise, fine->layout->count);
+}
+
 static PetscErrorCode take_up(Newton *newton, int derivatives)
 {
     Equation *e = newton->equation;
     if (newton->update) hold(e), e->broken |= newton->update(derivatives);
     PetscCall(evaluate(e, derivatives));
+    const int noisy = newton->algebraic && !newton->measures;
+    if (noisy) gross_sources(e, ROUNDING);
     if (derivatives) PetscCall(linearise(e));
+    if (noisy) PetscCall(measure_noise(newton));
     return measure(newton);
 }
 

@@ -14,7 +14,7 @@ from ..support.parallel import Array, warn
 from ..system.equation import Equation
 from ..system.system import System
 
-_SOURCES = ["methods/implicit.c", "methods/bdf.c", "methods/projection.c"]
+_SOURCES = ["methods/implicit.c", "methods/bdf.c", "methods/projection.c", "methods/balance.c"]
 _NAMES = {value: name for name, value in vars(PETSc.SNES.ConvergedReason).items() if name.startswith("DIV")}
 _UNSUPPORTED = 56  # PETSC_ERR_SUP
 _DEFAULTS = {
@@ -26,6 +26,7 @@ _DEFAULTS = {
     "ksp_atol": 0.0,
     "pc_type": "none",
 }
+_PATIENT = {"snes_max_it": 100}  # for constraints, which a shorter step brings no nearer
 # What the options may be, where the solver does not give PETSc all that another choice needs
 _CHOICES = {
     "pc_type": ("none", "lu"),
@@ -84,6 +85,7 @@ class Implicit:
             own_test=own_test,
             linear=equation.linear,
             rate_laws=bool(problem.rate_laws),
+            algebraic=equation.algebraic,
             standard=not any(key.startswith(_STEERING) for key in chosen),
             contraction=1.0,
             amplification=1.0,
@@ -94,6 +96,7 @@ class Implicit:
             found=self._found,
             allowed=self._allowed,
             scale=np.ones(len(problem.species)),
+            noise=np.zeros(len(problem.species)),
             iterate=iterate,
             rest=rest,
             **dict.fromkeys(["first_vector", "second_vector"]),
@@ -106,7 +109,8 @@ class Implicit:
         )
         self._solve = equation.kernels.function("solve", POINTER, POINTER, checked=True)
         equation.kernels.function("attach", POINTER, POINTER, checked=True)(self._struct, residual)
-        self._configure(_DEFAULTS | ({"ksp_type": "preonly"} if exact else {}), chosen, prefix)
+        defaults = _DEFAULTS | ({"ksp_type": "preonly"} if exact else {}) | (_PATIENT if problem.constrained else {})
+        self._configure(defaults, chosen, prefix)
         self._snes.ksp.setUp()
 
     def _configure(self, defaults: dict[str, Any], chosen: dict[str, Any], prefix: str) -> None:

@@ -62,6 +62,7 @@ class Projection:
         self._rescale = equation.kernels.function("rescale", POINTER, INTEGER, *[POINTER] * 3)
         self._tangent = equation.kernels.function("energy_tangent", *[POINTER] * 4, result=DOUBLE)
         self._energies: Energies | None = None
+        self._mixed = np.flatnonzero(problem.well_mixed).tolist()
 
     def restart(self, t: float) -> None:
         """Find out whether the free energy must fall in the steps from ``t`` on."""
@@ -72,11 +73,16 @@ class Projection:
     def project(self, last: Array, sizes: Array) -> Correction:
         """Correct a step from the state ``last``, in which the species have about these ``sizes``."""
         equation, boundaries = self._equation, self._equation.boundaries
+        for floating in equation.transport.floating:
+            floating.keep_mean(self._layout, equation.c, last)
         inflows = uncertainty = None
         if boundaries.rows:
             inflows = equation.step * equation.inflows(self._base)
             uncertainty = boundaries.uncertainty(inflows, equation.step * sizes)
             boundaries.check_outflow(last, equation.c, sizes, equation.t)
+        for row in self._mixed:  # rounding would part its copies, and nothing would bring them back
+            part = self._layout.start[row] + equation.transport.matrices[row].slots
+            equation.c[part] = global_max(self._layout.comm, equation.c[part].max(initial=-np.inf))
         correction = self._conserve(inflows, uncertainty)
         return self._lower_energy(last, correction) if self._energies else correction
 

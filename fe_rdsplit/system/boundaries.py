@@ -34,14 +34,16 @@ class Boundaries:
         self.condition = np.repeat(np.arange(len(conditions)), counts)
         self.nodes, self.positions, self._species = np.empty((3, sum(counts)), np.int64)
         self.held, self._value, self._load, self._transfer, self._mass, self._uncertain = np.zeros((6, sum(counts)))
+        diagonal, self._reactive = np.empty_like(self.nodes), np.zeros(len(self.nodes))
         for c, part in zip(conditions, self._parts, strict=True):
             slots = level.layout.slot[c.row][c.nodes]
+            diagonal[part] = level.entries((c.row, c.row), slots)
             self.nodes[part], self.positions[part] = c.nodes, level.layout.start[c.row] + slots
             self._species[part], self.held[part], self._uncertain[part] = c.row, c.holds, c.holds or c.exchanges
             if c.holds:
-                self._mass[part] = problem.places[c.row].mass[c.nodes]
+                self._mass[part] = problem.storage[c.row].mass[c.nodes]
             else:
-                level.add_to_diagonal(c.row, slots, self._transfer[part], np.ones(1))
+                level.add_to_blocks((c.row, c.row), slots, self._transfer[part], np.ones(1))
         self._timed = [i for i, c in enumerate(conditions) if c.coefficients[0].timed and not (c.holds or c.exchanges)]
         self._drains = any(not (c.holds or problem.signed[c.row]) for c in conditions)
         self._drawn = np.zeros(len(self.nodes), bool)
@@ -53,6 +55,8 @@ class Boundaries:
             value=self._value,
             load=self._load,
             transfer=self._transfer,
+            diagonal=diagonal,
+            reactive=self._reactive,
         )
 
     def move_to(self, t: float) -> None:
@@ -102,6 +106,7 @@ class Boundaries:
             if c.holds:
                 slots = self.positions[part] - level.layout.start[c.row]
                 conductance[part] = abs(level.factors[c.row] * level.matrices[c.row].diagonal[slots])
+                conductance[part] += abs(self._reactive[part])  # the rounding of a fast reaction can swamp the rest
         return (conductance * reach[self._species] + abs(inflows)) * self._uncertain
 
     def stored(self, old: Array, new: Array) -> Array:

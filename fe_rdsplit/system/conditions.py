@@ -91,7 +91,7 @@ class Conditions(list[Condition]):
         for index, condition in enumerate(self):
             if condition.holds:
                 c, nodes, values = state.values[condition.row], condition.nodes, condition.value(t)
-                gained[index], c[nodes] = self._problem.places[condition.row].mass[nodes] @ (values - c[nodes]), values
+                gained[index], c[nodes] = self._problem.storage[condition.row].mass[nodes] @ (values - c[nodes]), values
         state.crossed += global_sum(self._problem.space.comm, gained)
 
 

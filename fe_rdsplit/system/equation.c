@@ -9,12 +9,14 @@ typedef struct {
     int64_t count;
     const int64_t *position;
     const double *held, *value, *load, *transfer;
+    const double *const *diagonal; /* their entries of the blocks */
+    double *reactive;              /* what the reactions have last made of those */
 } Boundaries;
 
 typedef struct {
     Multigrid *multigrid;
     double *c, *f;
-    const double *mass;
+    const double *mass, *unknown; /* the latter is above zero wherever there is one, even if its mass is not */
     const Boundaries *boundaries;
     int64_t term_count;
     const Term *const *terms;
@@ -41,12 +43,14 @@ static void add_terms(Equation *e, int64_t derivatives)
     if (derivatives) zero_blocks(level);
     TERMS(e, term) {
         const Zone *z = level->zones + term->zone;
+        if (term->instant && !z->stiff) continue;
         e->broken |= term->produce(term, e->c, e->f, derivatives, z->stiff ? z->rates : NULL, z->nodes);
     }
     BOUNDARY(b, k, i) e->f[i] += b->load[k] - b->transfer[k] * e->c[i];
+    if (derivatives) BOUNDARY(b, k, i) b->reactive[k] = *b->diagonal[k];
     ZONES(level, z) if (z->stiff) MEMBERS(z, m) /* A Dirichlet value is no unknown. */
         for (int64_t p = 0, first = 0; p < z->partial_count; p++) if (z->partial[p][1] == m->place)
-            for (int64_t j = 0; j < z->own; j++) if (!IN(e->mass, m)[j]) RATE(z, p, j) = 0;
+            for (int64_t j = 0; j < z->own; j++) if (!IN(e->unknown, m)[j]) RATE(z, p, j) = 0;
 }
 
 /* Find the zones that have turned stiff, and the fastest rate at which a species multiplies anywhere. */
@@ -67,6 +71,10 @@ static PetscErrorCode inspect_blocks(Equation *e, int *changed)
         if (stiff) PetscCall(make_stiff(z));
         *changed |= stiff;
     }
+    ZONES(level, z) if (z->always_stiff && !z->stiff && e->step) {
+        PetscCall(make_stiff(z));
+        *changed = 1;
+    }
     e->stiff |= *changed;
     return PETSC_SUCCESS;
 }
@@ -86,7 +94,7 @@ PetscErrorCode evaluate(Equation *e, int64_t derivatives)
     hold(e);
     PetscCall(exchange(e->multigrid->fine->layout, e->c));
     add_terms(e, derivatives);
-    if (derivatives && e->term_count) PetscCall(inspect_blocks(e, &changed));
+    if (derivatives && (e->term_count || e->multigrid->elliptic)) PetscCall(inspect_blocks(e, &changed));
     if (changed) add_terms(e, derivatives);
     return PETSC_SUCCESS;
 }
@@ -108,6 +116,28 @@ static void residual(const Equation *e, const double *base)
     BOUNDARY(e->boundaries, k, i) if (e->boundaries->held[k]) u[i] = 0;
 }
 
+/* Combine the equations of a node after a step from `base`, as `combine` does. A reaction that is slower than transport
+ * counts as slow here. In place of the transport, the workspace gets what each equation gains without the reactions. */
+static int64_t combine_gains(const Equation *e, const Zone *z, const double *base, int64_t first, const Workspace *w)
+{
+    const Level *level = e->multigrid->fine;
+    read_diagonal(level, z, first, w);
+    MEMBERS(z, m) {
+        if (w->own[m->place]) w->own[m->place] += fabs(w->transport[m->place]);
+        w->transport[m->place] = *IN(e->f, m) - *IN(e->mass, m) / e->step * (*IN(e->c, m) - *IN(base, m));
+    }
+    return combine(z, first, w);
+}
+
+/* Return what one of those combined equations gains. */
+static double combined_gain(const Zone *z, int64_t node, const Workspace *w, int64_t place)
+{
+    const double *row = w->rows + place * w->width;
+    double sum = combined_rate(z, node, row);
+    for (int64_t j = 0; j < z->count; j++) if (row[j]) sum += row[j] * w->transport[j];
+    return sum;
+}
+
 /* A fast rate is all rounding. So complete f at the Dirichlet values of a stiff zone from what the step from `base` has
  * done to the other species. */
 static void balance_held(const Equation *e, const Zone *z, const double *base)
@@ -116,15 +146,10 @@ static void balance_held(const Equation *e, const Zone *z, const double *base)
     const Workspace w = workspace(z);
     for (int64_t first = 0; first < z->own; first++) {
         int held = 0;
-        MEMBERS(z, m) held |= !(w.own[m->place] = *IN(e->mass, m) / e->step);
+        MEMBERS(z, m) held |= !*IN(e->unknown, m);
         if (!held) continue;
-        MEMBERS(z, m) w.transport[m->place] = *IN(e->f, m) - w.own[m->place] * (*IN(e->c, m) - *IN(base, m));
-        combine(z, first, &w);
-        MEMBERS(z, m) if (!w.own[m->place]) {
-            const double *row = w.rows + m->place * w.width;
-            *IN(e->f, m) = combined_rate(z, first, row);
-            for (int64_t j = 0; j < z->count; j++) *IN(e->f, m) += row[j] * w.transport[j];
-        }
+        combine_gains(e, z, base, first, &w);
+        MEMBERS(z, m) if (!w.own[m->place]) *IN(e->f, m) = combined_gain(z, first, &w, m->place);
     }
 }
 
@@ -151,6 +176,30 @@ void turnover(const Equation *e, double *out)
     TILES(level, z, first, n) MEMBERS(z, m) for (int j = 0; j < n; j++) if (IN(e->mass, m)[j] > 0) {
         out[m->species] = fmax(out[m->species], fabs(DIAGONAL(z, m)[j]) / IN(e->mass, m)[j]);
         amount[m->species] += fabs(DIAGONAL(z, m)[j] * IN(e->c, m)[j]);
+    }
+}
+
+/* After `evaluate` with derivatives, set the finest level's u to a `share` of the gross sources of each algebraic
+ * equation, which is the sum of the magnitudes of their terms. It is zero in the other equations. */
+void gross_sources(const Equation *e, double share)
+{
+    const Level *level = e->multigrid->fine;
+    transport(level, e->c, level->u);
+    TILES(level, z, first, n) MEMBERS(z, m) {
+        double *out = IN(level->u, m), algebraic[TILE], found = 0;
+        for (int j = 0; j < n; j++) {
+            found += algebraic[j] = IN(e->unknown, m)[j] && !IN(e->mass, m)[j];
+            out[j] = fabs(IN(e->f, m)[j] - out[j]);
+        }
+        if (found) MEMBERS(z, by) {
+            const double *c = IN(e->c, by), *sigma = z->stoichiometry + m->place * z->reaction_count;
+            if (z->entry[m->place * z->count + by->place] >= 0)
+                for (int j = 0; j < n; j++) out[j] += fabs(BLOCK(z, m->place, by->place)[first + j] * c[j]);
+            for (int64_t p = 0; p < z->partial_count && z->stiff; p++)
+                if (z->partial[p][1] == by->place && z->partial[p][0] >= z->instant_count)
+                    for (int j = 0; j < n; j++) out[j] += fabs(sigma[z->partial[p][0]] * RATE(z, p, first + j) * c[j]);
+        }
+        for (int j = 0; j < n; j++) out[j] *= share * algebraic[j];
     }
 }
 

@@ -1,11 +1,12 @@
 """Each species' transport as a matrix, and the connected components that these make of the mesh."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..discrete.halo import Halo
+from ..discrete.place import Place
 from ..errors import StepError
 from ..linalg.components import Components
 from ..linalg.graphs import Edges, Kernels
@@ -13,6 +14,8 @@ from ..linalg.multigrid.layout import Layout
 from ..linalg.multigrid.matrix import DirichletNodes, TransportMatrix, Weights
 from ..problem import Problem
 from ..support.parallel import Array, global_max
+from .conditions import Conditions
+from .floating import Floating, anchors
 from .transport import Transport
 
 
@@ -26,16 +29,22 @@ class Matrices:
     components
         The parts of the mesh that transport connects.
     dirichlet
-        The ``fixed`` nodes, by the row of their species.
+        The nodes of the Dirichlet values, by the row of their species.
+    floating
+        The algebraic species whose level nothing fixes.
+    sites
+        Where each net reaction is evaluated.
     mobile
         Whether each species may move.
     nonlinear
         Whether any weight depends on the concentrations.
     derivatives
         How the transport then changes with each of those.
+    crosses
+        The same for those that are algebraic, as `Multigrid` takes them.
     """
 
-    def __init__(self, problem: Problem, fixed: Mapping[int, NDArray[np.bool_]], kernels: Kernels) -> None:
+    def __init__(self, problem: Problem, conditions: Conditions, kernels: Kernels) -> None:
         self._problem, space = problem, problem.space
         self._transports = transports = [Transport(problem, row, kernels) for row in range(len(problem.species))]
         self.nonlinear = any(transport.nonlinear for transport in transports)
@@ -53,18 +62,50 @@ class Matrices:
         # Breadth first, the edges of a mesh that is near a lattice lie on a few diagonals.
         most = max(edges.values(), key=lambda graph: len(graph.rows))
         order, _ = kernels.breadth_first(most.bounds(space.size), most.columns, np.empty(0, int))
-        self.layout = layout = Layout(halo, *_zones(problem), kernels, order)
-        shared = {row: TransportMatrix(layout, row, edges[row], problem.places[row].mass, exact=True) for row in edges}
+        self.sites = _sites(problem)
+        self.layout = layout = Layout(halo, *_zones(problem, self.sites), kernels, order)
+        shared = {
+            row: TransportMatrix(layout, row, graph, problem.storage[row].mass, exact=True, mixed=transports[row].mixed)
+            for row, graph in edges.items()
+        }
         self.matrices, self.distinct = [shared[row] for row in first], list(shared.values())
-        self.dirichlet = {
-            row: DirichletNodes(self.matrices[row], halo.with_ghosts(nodes)) for row, nodes in fixed.items()
+        self.floating = [found for row in range(len(first)) if (found := self._floating(row, conditions))]
+        fixed = {row: halo.with_ghosts(nodes) for row, nodes in conditions.fixed.items()}
+        self.dirichlet = {row: DirichletNodes(self.matrices[row], nodes) for row, nodes in fixed.items()}
+        nowhere = np.zeros(len(layout.zone), bool)
+        self.crosses = {
+            (row, source): fixed.get(row, nowhere) & fixed.get(source, nowhere)
+            for row, transport in enumerate(transports)
+            for source in transport.crosses
         }
         self._open = {s: _carries(s.edges) | transports[s.row].nonlinear for s in shared.values()}
         self.components = Components(kernels, halo, space.mass)
         self._connect()
 
-    def finish(self) -> None:
+    def _floating(self, row: int, conditions: Conditions) -> Floating | None:
+        problem, transport, edges = self._problem, self._transports[row], self.matrices[row].edges
+        if not problem.space.anywhere(problem.storage[row].algebraic):
+            return None
+        name, place, anchored = problem.species[row], problem.places[row], anchors(problem, conditions, row)
+        if not problem.space.anywhere(place.present & ~anchored):
+            return None
+        components = Components(self.layout.kernels, self.layout.halo, place.mass)
+        components.join(edges.rows, edges.columns, _carries(edges) | transport.nonlinear)
+        components.number(place.present)
+        floating = Floating(problem, row, components, anchored)
+        drifts = name in problem.velocity or name in problem.potential
+        own = row in (problem.diffusivity[name].concentrations or ())
+        if floating and (transport.immobile or drifts or own or not problem.signed[row]):
+            raise ValueError(
+                f"Nothing fixes the value of {name} at {problem.space.locate(floating.pinned)}, where its capacity is "
+                "zero. Give it a capacity, a Dirichlet value, or a reaction that depends on it. If it is a potential "
+                "that only diffuses, make it signed."
+            )
+        return floating
+
+    def finish(self, crosses: Mapping[tuple[int, int], DirichletNodes]) -> None:
         """Fill the matrices on all levels, and let go of what those that cannot change no longer need."""
+        self._crosses = crosses
         for matrix in list(self._open):
             self._fill(matrix, Weights(*matrix.edges[2:]))
             if self._transports[matrix.row].uniform:
@@ -104,27 +145,67 @@ class Matrices:
             if not self._transports[row].nonlinear:
                 raise
             raise StepError(f"The diffusion of {self._problem.species[row]} failed at t = {t:.6g}: {error}") from None
-        if linearise and self._transports[row].couplings:
-            self._transports[row].linearise(t, values)
+        if linearise and ((transport := self._transports[row]).couplings or transport.crosses):
+            transport.linearise(t, values)
+            for source, slopes in transport.crosses.items():
+                (held := self._crosses[row, source]).matrix.fill(slopes)
+                held.fill(slopes)
         return weights
+
+    def check_drift(self) -> None:
+        """Warn if the mesh does not resolve a potential that depends on the last concentrations."""
+        for transport in self._transports if self.nonlinear else ():
+            transport.check_drift()
 
     def _connect(self) -> None:
         """Find the components that the open edges, and all that have ever been open, make of the mesh."""
+        if self._problem.well_mixed.any():  # which joins them all
+            return self.components.number(np.zeros(self.layout.nodes, bool))
         for matrix, open_edges in self._open.items():
             self.components.join(matrix.edges.rows, matrix.edges.columns, open_edges)
         self.components.number()
 
 
-def _zones(problem: Problem) -> tuple[NDArray[np.bool_], NDArray]:
+def _sites(problem: Problem) -> list[Place]:
+    """Return the site of each net reaction. A uniform one among well-mixed species needs just one node."""
+    space, sites, lump = problem.space, list(problem.sites), Place(problem.space)
+    lump.whole, lump.mass = False, space.volume * (np.arange(space.size) + (space.comm.exscan(space.size) or 0) == 0)
+    for index, reaction in enumerate(problem.network.net_reactions):
+        inputs = [part for law in problem.rate_laws if law.reaction == index for part in law.inputs]
+        uniform = all(part.uniform for part in (*problem.rates[index][0], *problem.rates[index][1], *inputs))
+        if (
+            uniform
+            and sites[index].whole
+            and all(problem.well_mixed[problem.species.index(s)] for s in reaction.species)
+        ):
+            sites[index] = lump
+    return sites
+
+
+def _needing(problem: Problem, sites: Sequence[Place], row: int) -> list[Place]:
+    """Return the places that need the value of a species. A well-mixed one is kept only there."""
+    if not problem.well_mixed[row]:
+        return [problem.places[row]]
+    name, reactions = problem.species[row], problem.network.net_reactions
+    found = [site for site, reaction in zip(sites, reactions, strict=True) if name in reaction.species]
+    dependents = (*problem.diffusivity.values(), *problem.potential.values())
+    found += [coefficient.place for coefficient, concentrations in dependents if row in (concentrations or ())]
+    return found or [problem.places[row]]
+
+
+def _zones(problem: Problem, sites: Sequence[Place]) -> tuple[NDArray[np.bool_], NDArray]:
     """Group the nodes by the places that they lie in. Return the species of each zone, and the zone of each node."""
-    places = [place for place in dict.fromkeys([*problem.places, *problem.sites]) if not place.whole]
+    places = [place for place in dict.fromkeys([*problem.places, *sites]) if not place.whole]
     if not places:
         return np.ones((1, len(problem.species)), bool), np.zeros(problem.space.size, np.int16)
     bits = np.packbits([place.present for place in places], axis=0).T.copy().view(f"V{-(-len(places) // 8)}").ravel()
     own, zone = np.unique(bits, return_inverse=True)
     known = np.unique(np.concatenate(problem.space.comm.allgather(own)))
     flags = np.unpackbits(known.view(np.uint8).reshape(len(known), -1), axis=1).astype(bool)
-    members = [np.ones(len(known), bool) if p.whole else flags[:, places.index(p)] for p in problem.places]
+    members = [
+        np.any([np.ones(len(known), bool) if p.whole else flags[:, places.index(p)] for p in needing], axis=0)
+        for needing in (_needing(problem, sites, row) for row in range(len(problem.species)))
+    ]
     return np.array(members).T, np.searchsorted(known, own)[zone]
 
 

@@ -72,10 +72,10 @@ void carry(int64_t edges, const double *flow, const double *upwind, double *rest
 
 /* Set a Coupling of level.h, for the values c of the species that moves. `by_D` and `by_potential` are the derivatives
  * by the source at the nodes, or NULL. A weight is taken to follow the mean of D at its two ends, which is exact
- * in 1D. */
+ * in 1D. `outward` gets each edge's part of the diagonal, unless it is NULL. */
 void couple(int64_t nodes, const int32_t *bounds, const int32_t *columns, const double *diffusion, const double *c,
             const double *D, const double *by_D, const double *potential, const double *by_potential,
-            double *restrict inward, double *restrict diagonal)
+            double *restrict inward, double *restrict diagonal, double *restrict outward)
 {
     memset(diagonal, 0, nodes * sizeof *diagonal);
     EDGES(i, k) {
@@ -91,5 +91,6 @@ void couple(int64_t nodes, const int32_t *bounds, const int32_t *columns, const 
             here += flux * by_potential[i], there += flux * by_potential[j];
         }
         diagonal[i] += diffusion[k] * here, inward[k] = diffusion[k] * there;
+        if (outward) outward[k] = diffusion[k] * here;
     }
 }

@@ -22,6 +22,7 @@ from ..support.native import INTEGER, POINTER, Library, addresses
 from ..support.parallel import Array, global_max, warn
 
 _NEGATIVE = 1e-12  # the share of the largest weight by which one must be below zero to be more than rounding
+_MIXING = 1e120  # the factor of a well-mixed species. It dwarfs any other entry, and its square is still finite.
 _SEAM = 1e-3, 0.1  # the jump of a potential at a periodic seam, in kT, that gets a warning, and that is refused
 
 
@@ -42,10 +43,13 @@ class Transport:
         After `connect`: the own node and the global node at the ends of each edge.
     couplings
         After `connect`: how the term changes with each species in the coefficients. `linearise` fills them.
+    crosses
+        The same as weights, for each other species that is algebraic. Those are not among the ``couplings``.
     """
 
     def __init__(self, problem: Problem, row: int, kernels: Library) -> None:
         self._row, self._kernels, self.couplings = row, kernels, list[Coupling]()
+        self.crosses = dict[int, Weights]()
         self._problem, self._name, self._place = problem, problem.species[row], problem.places[row]
         self._diffusivity, self._concentrations = problem.diffusivity[self._name]
         self._velocity = problem.velocity.get(self._name)
@@ -57,10 +61,12 @@ class Transport:
         self.uniform = self.immobile or (self._diffusivity.uniform and not self._velocity and not self._potential)
         self.nonlinear = not self.immobile and bool(self._concentrations or self._charges)
         parts = () if self.uniform else (self._diffusivity, self._velocity, self._potential)
-        self.kind = self._place, self.immobile, self.nonlinear and row + 1, [part and part.identity for part in parts]
+        self.mixed = bool(problem.well_mixed[row])
+        own = self.nonlinear or self.mixed or problem.storage[row].capacity  # a matrix knows its mass
+        self.kind = self._place, self.immobile, bool(own) and row + 1, [part and part.identity for part in parts]
         self._timed = any(part and part.timed for part in parts)
         self._stamps: list[tuple | None] = [None] * 3
-        self._warned = set[str]()
+        self._warned, self._steep = set[str](), False
 
     def connect(self) -> Weights:
         """Find the edges, and return their weights at the problem's start."""
@@ -90,14 +96,17 @@ class Transport:
         self._kirchhoff = self._stiffness.kirchhoff if thresholds(self._diffusivity.expression, own) else None
         self._slopes = [_slopes(self._diffusivity, self._concentrations), _slopes(self._potential, self._charges)]
         for source in sorted(self._slopes[0] | self._slopes[1]):
-            self.couplings.append(Coupling(self._row, source, np.zeros(len(self.rows)), np.zeros(space.size)))
+            if source != self._row and space.anywhere(problem.storage[source].algebraic):
+                self.crosses[source] = Weights(*np.zeros((2, len(self.rows))))
+            else:
+                self.couplings.append(Coupling(self._row, source, np.zeros(len(self.rows)), np.zeros(space.size)))
         self._level = _formula(self._diffusivity, _scalar(self._diffusivity.expression)) if self._slopes[0] else None
         return self.weights(problem.start, problem.initial.__getitem__) or Weights(np.empty(0))
 
     def factor(self, t: float) -> float:
         """Return the factor at time ``t``."""
         if self.immobile or not self.uniform:
-            return float(not self.immobile)
+            return _MIXING if self.mixed else float(not self.immobile)
         self._diffusivity.at(t)
         return self._diffusivity.number()
 
@@ -131,14 +140,20 @@ class Transport:
         steepest, lowest, highest = global_max(
             comm, [steep.max(initial=0), -weights.min(initial=0), weights.max(initial=0)]
         )
-        if steepest > RESOLVED / 2 and "drift" not in self._warned and self._drift_peclet:
-            self._check_resolution("drift", self._drift_peclet()())
+        self._steep = steepest > RESOLVED / 2
+        if not self._charges:  # otherwise the values may be just a guess
+            self.check_drift()
         if lowest > _NEGATIVE * highest:
             self._on_edges("fade", self._halo.with_ghosts(steep), faded := np.empty_like(weights))
             self._diffusion = faded
         result = Weights(*np.empty((2, len(self._ends))))
         self._on_edges("drift", self._energy, *result)
         return result
+
+    def check_drift(self) -> None:
+        """Warn if the mesh does not resolve the potential of the last `weights`."""
+        if self._steep and "drift" not in self._warned and self._drift_peclet:
+            self._check_resolution("drift", self._drift_peclet()())
 
     def _check_seams(self) -> None:
         """A potential that does not meet itself there would be a wall, where a steady force is likely to be meant."""
@@ -155,7 +170,7 @@ class Transport:
         self._warn("seam", message)
 
     def linearise(self, t: float, values: Values) -> None:
-        """Fill the ``couplings`` for the time and the values of the last `weights`."""
+        """Fill the ``couplings`` and the ``crosses`` for the time and the values of the last `weights`."""
 
         def local(formula: Formula | None) -> Array | None:
             if formula is None:
@@ -168,11 +183,14 @@ class Transport:
         for _, source, inward, diagonal in self.couplings:
             by_D, by_potential = (local(slopes.get(source)) for slopes in self._slopes)
             exact = self._kirchhoff if source == self._row else None
-            self._on_edges("couple", c, D, None if exact else by_D, potential, by_potential, inward, diagonal)
+            self._on_edges("couple", c, D, None if exact else by_D, potential, by_potential, inward, diagonal, None)
             if exact:
                 near, far = (slopes.take(self._entries) for slopes in exact.slopes())
                 diagonal += np.bincount(self.rows, near, len(diagonal))
                 inward += far
+        for source, (inward, outward) in self.crosses.items():
+            by_D, by_potential = (local(slopes.get(source)) for slopes in self._slopes)
+            self._on_edges("couple", c, D, by_D, potential, by_potential, inward, np.empty(len(c)), outward)
 
     def _on_edges(self, kernel: str, *arrays: Array | None) -> None:
         pointers = addresses(self._bounds, self._ends, self._diffusion, *arrays)

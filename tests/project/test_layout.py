@@ -26,6 +26,7 @@ LAYERS = [
     "system",
     "linalg",
     "problem",
+    "species",
     "network boundary",
     "chemistry",
     "discrete",

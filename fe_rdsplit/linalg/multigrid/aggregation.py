@@ -14,15 +14,17 @@ _ROUNDS = 2  # of pairing, so an aggregate has about four nodes
 _WEAKEST = 1e-30  # the weight of an edge that has none, beside the largest, so that it can still pair its nodes
 
 
-def aggregate(layout: Layout, graphs: Sequence[Edges]) -> tuple[Layout, Indices, Array]:
+def aggregate(layout: Layout, graphs: Sequence[Edges], mixed: Sequence[int]) -> tuple[Layout, Indices, Array]:
     """Pair the nodes twice along their strongest edges, which follows a stretched mesh.
 
     Return the next level's layout, the parent of each local node, and the number of nodes in each aggregate. A node
-    without an edge needs no coarse level, and has the parent -1.
+    without an edge or a well-``mixed`` species needs no coarse level, and has the parent -1.
     """
     n, kernels, linked = layout.nodes, layout.kernels, np.zeros(layout.nodes, bool)
     for graph in graphs:
         linked[graph.rows] = True
+    for row in mixed:
+        linked |= layout.slot[row][:n] >= 0
     ties = _union([_ties(layout, graph) for graph in graphs if len(graph.rows)] or [graphs[0]], n)
     parent, degree = np.arange(n, dtype=np.int32), kernels.sums(ties.rows, ties.inward, n) + 1e-300
     for _ in range(_ROUNDS):

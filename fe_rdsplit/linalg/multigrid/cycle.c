@@ -8,6 +8,7 @@ typedef struct {
     const Direct *direct;
     int64_t cycles;
     double step;
+    int64_t elliptic; /* whether a species couples all nodes at once, however short the step */
 } Multigrid;
 
 /* Whether that is so `everywhere`, on average, or else somewhere. The residual and the cycle are still right. */
@@ -26,7 +27,7 @@ static PetscErrorCode prepare(Multigrid *g, const double *mass, double step)
     for (const Level *level = g->fine;; level = level->coarse, mass = NULL) {
         finish_blocks(g->last = level, mass, 1 / step);
         if (!level->coarse) return factorise_directly(g->direct, level);
-        int mild = 1;
+        int mild = !g->elliptic;
         SPECIES(level->layout, s) mild &= step * level->factor[s] * *level->species[s].matrix.stiffness < MILD;
         if (!mild) PetscCall(restrict_blocks(level));
         factorise(level);

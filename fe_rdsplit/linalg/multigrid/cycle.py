@@ -8,9 +8,10 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 from mpi4py import MPI
+from numpy.typing import NDArray
 
 from ...support.native import Struct
-from ...support.parallel import global_sum
+from ...support.parallel import Array, global_sum
 from ..graphs import Kernels
 from .aggregation import aggregate
 from .direct import Direct
@@ -32,15 +33,23 @@ class Multigrid:
         The finest one of each species. Species may share one.
     dirichlet
         The Dirichlet values, by the row of their species.
+    pinned
+        By the row of a species whose matrix is singular, an own node of each part that is. The coarsest level holds it.
     couplings
         The parts of the matrix that the cycle leaves to the Krylov method, and a factorisation does not.
+    crosses
+        The couplings that the cycle has too: for a species and a source, the local nodes at which both are held.
     direct
         Whether to factorise the finest level, and have no other.
+    elliptic
+        Whether a species couples all nodes at once, so that even a short step needs all levels.
 
     Attributes
     ----------
     fine
         The finest level, whose ``blocks`` the caller sets.
+    crosses
+        Those nodes, with the finest matrix. The caller fills both.
     exact
         Whether a cycle is a direct solve.
     """
@@ -51,28 +60,53 @@ class Multigrid:
         patterns: Sequence[Pattern],
         matrices: Sequence[TransportMatrix],
         dirichlet: Mapping[int, DirichletNodes],
+        pinned: Mapping[int, NDArray],
         couplings: Sequence[Coupling],
+        crosses: Mapping[tuple[int, int], NDArray[np.bool_]],
+        *,
         direct: bool,
+        elliptic: bool,
     ) -> None:
         self.fine = level = Level(layout, patterns, matrices, np.zeros(len(matrices)), couplings)
         self._levels, unknowns = [level], _unknowns(layout)
         while not direct and (unknowns > _COARSEST or level is self.fine):
             distinct = list(dict.fromkeys(level.matrices))
-            layout, parent, members = aggregate(layout, [matrix.edges for matrix in distinct])
+            layout, parent, members = aggregate(
+                layout, [m.edges for m in distinct], [m.row for m in distinct if m.mixed]
+            )
             if _unknowns(layout) > _STALLED * unknowns and level is not self.fine:
                 break
             coarser = {matrix: matrix.coarsen(layout, parent, members) for matrix in distinct}
             coarse = Level(layout, patterns, [coarser[s] for s in level.matrices], level.factors)
             level.link(coarse, parent)
+            for row, nodes in pinned.items():
+                level.hold(row, nodes[parent[nodes] < 0])
+            pinned = {row: parent[nodes][parent[nodes] >= 0] for row, nodes in pinned.items()}
             level, unknowns = coarse, _unknowns(layout)
             self._levels.append(level)
+        for row, nodes in pinned.items():
+            level.hold(row, nodes)
         for row, held in dirichlet.items():
             self.fine.hold(row, held.nodes)
-            held.descend()
-            for coarse, (slots, pull) in zip(self._levels[1:], held.pulls, strict=False):
-                coarse.add_to_diagonal(row, slots, pull, level.factors[row:])
+            self._add_pulls(held, level.factors[row:])
+        self.crosses = {pair: self._add_cross(*pair, fixed) for pair, fixed in crosses.items()}
         self._direct, self.exact = Direct(level), level is self.fine
-        self.struct = Struct(fine=self.fine.struct, last=None, direct=self._direct.struct, cycles=0, step=0.0)
+        self.struct = Struct(
+            fine=self.fine.struct, last=None, direct=self._direct.struct, cycles=0, step=0.0, elliptic=elliptic
+        )
+
+    def _add_cross(self, row: int, source: int, fixed: NDArray[np.bool_]) -> DirichletNodes:
+        held = DirichletNodes(matrix := self.fine.matrices[row].cross(source), fixed)
+        for level in self._levels:
+            level.add_cross(matrix)
+            matrix = matrix.coarse or matrix
+        self._add_pulls(held, np.ones(1))
+        return held
+
+    def _add_pulls(self, held: DirichletNodes, factor: Array) -> None:
+        held.descend()
+        for coarse, (slots, pull) in zip(self._levels[1:], held.pulls, strict=False):
+            coarse.add_to_blocks((held.matrix.row, held.matrix.source), slots, pull, factor)
 
     def clear(self) -> None:
         """Forget the last results. A sweep reads them with a weight of zero, so they must be finite."""

@@ -9,9 +9,9 @@ typedef struct {
     int64_t unknowns, own, kinds;       /* of all ranks, of this one, and the number of retained species */
     const int64_t *start, *middle;      /* the first entry of each row, and its diagonal one */
     const int32_t *column, *kind;       /* of each entry; the retained species of each unknown */
-    const int64_t (*local)[4]; /* for each own unknown: its row, place in a vector, leak, and diagonal in `inverse` */
+    const int64_t (*local)[4]; /* for each own value: its row, place in a vector, leak, and diagonal in `inverse` */
     int64_t edge_count, other_count, product_count;
-    const int32_t (*edge)[2]; /* the values that are weights: their species, and their places among its weights */
+    const int32_t (*edge)[2]; /* the values that are weights: their species or cross, and their places among its weights */
     const double *const (*other)[2];    /* the other values, each the product of two numbers */
     const Product *product;
     double *values, *inverse, *blocks;  /* and a copy of the blocks before they were factorised */
@@ -56,8 +56,9 @@ static PetscErrorCode factorise_directly(const Direct *d, const Level *level)
     double *restrict a = d->entries, *restrict work = d->work, *own_sum = a + count, *value = d->values;
     invert_for_direct(d, level);
     for (int64_t k = 0; k < d->edge_count; k++) {
-        const Matrix *matrix = &level->species[d->edge[k][0]].matrix;
-        *value++ = level->factor[d->edge[k][0]] * *matrix->unit * matrix->weight[d->edge[k][1]];
+        const int32_t s = d->edge[k][0];
+        const Matrix *matrix = s < 0 ? &level->crosses[~s].matrix : &level->species[s].matrix;
+        *value++ = (s < 0 ? 1 : level->factor[s]) * *matrix->unit * matrix->weight[d->edge[k][1]];
     }
     for (int64_t k = 0; k < d->other_count; k++) *value++ = *d->other[k][0] * *d->other[k][1];
     memset(a, 0, (count + d->unknowns + 1) * sizeof *a); /* the last one takes what belongs nowhere */
@@ -98,8 +99,8 @@ static PetscErrorCode solve_directly(const Direct *d, const Level *level, int wh
     int condensed = 0;
     TILES(level, z, first, n) smooth(level, z, first, n, NONE, whole), condensed |= z->retained < z->count;
     if (!d->unknowns) return PETSC_SUCCESS;
-    if (level->layout->halo) memset(y, 0, d->unknowns * sizeof *y);
-    for (int64_t k = 0; k < d->own; k++) y[d->local[k][0]] = level->x[d->local[k][1]];
+    memset(y, 0, d->unknowns * sizeof *y);
+    for (int64_t k = 0; k < d->own; k++) y[d->local[k][0]] += level->x[d->local[k][1]];
     PetscCall(sum_over_ranks(level->layout, y, d->unknowns));
     for (int64_t row = 0; row < d->unknowns; row++) {
         double sum = y[row];

@@ -6,6 +6,8 @@ fast reactions out, and leaves ``I - B^-1 (N - C)`` among the retained species.
 There is no pivoting, which keeps exact zeros, and tiny values right to their own last digits. In a long step, transport
 makes this matrix nearly singular, and its usual pivots would be lost in rounding. So each row's sum is carried through
 the elimination, and gives the pivot without a subtraction (Grassmann, Taksar and Heyman, Operations Research, 1985).
+
+A well-mixed species is one unknown, whose equation is the sum of those at its nodes.
 """
 
 from collections.abc import Iterator
@@ -28,7 +30,8 @@ class _Values(NamedTuple):
     """Entries of ``N - C`` in the rows of one ``species`` at some ``slots``, and in columns of the species ``source``.
 
     A column of -1 is a Dirichlet value. Each value is a weight of the matrix, at one of its ``places``, or else the
-    product of the numbers at those addresses and at ``factor``. It ``counts`` in the row's sum with this sign.
+    product of the numbers at those addresses and at ``factor``. It ``counts`` in the row's sum with this sign. The
+    matrix is the species' own, or else the level's ``cross`` with this number.
     """
 
     species: int
@@ -38,6 +41,7 @@ class _Values(NamedTuple):
     counts: Any
     places: NDArray
     factor: int | None = None
+    cross: int | None = None
 
 
 class Direct:
@@ -46,12 +50,15 @@ class Direct:
     def __init__(self, level: Level) -> None:
         self._level, layout, retained = level, level.layout, np.flatnonzero(level.patterns[0].retained).tolist()
         free = {s: np.setdiff1d(layout.slot[s][: layout.nodes], [-1, *level.held.get(s, [])]) for s in retained}
-        counts = np.cumsum([0, *map(len, free.values())])
+        mixed = [level.matrices[s].mixed for s in retained]
+        counts = np.cumsum(
+            [0, *(layout.comm.rank == 0 if one else len(free[s]) for s, one in zip(free, mixed, strict=True))]
+        )
         ranges, self._number = global_ranges(layout.comm, counts[-1]), {}  # of each species' unknown in each slot
-        for first, (s, slots) in zip(ranges[layout.comm.rank] + counts, free.items(), strict=False):
+        for first, (s, slots), one in zip(ranges[layout.comm.rank] + counts, free.items(), mixed, strict=False):
             slot = layout.slot[s]
             self._number[s] = own = np.full(slot.max(initial=0) + 2, -1)  # the last one is for the slot -1
-            own[slots] = first + np.arange(len(slots))
+            own[slots] = layout.comm.bcast(first) if one else first + np.arange(len(slots))
             own[slot] = layout.halo.with_ghosts(own[slot[: layout.nodes]])
         sizes = [
             p.retained_count * (p.retained_count + 1) * n for p, n in zip(level.patterns, layout.padded, strict=True)
@@ -73,11 +80,15 @@ class Direct:
         ]
         kind = np.empty(unknowns, np.int32)
         kind[position] = np.concatenate(layout.comm.allgather(np.repeat(np.arange(len(retained)), np.diff(counts))))
-        edges = [np.broadcast_arrays(v.species, v.places) for v in values if v.factor is None]
+        edges = [
+            np.broadcast_arrays(v.species if v.cross is None else ~v.cross, v.places)
+            for v in values
+            if v.factor is None
+        ]
         others = [np.broadcast_arrays(v.factor, v.places) for v in values if v.factor is not None]
         self.struct = Struct(
             unknowns=unknowns,
-            own=counts[-1],
+            own=sum(map(len, free.values())),
             kinds=len(retained),
             start=pattern.indptr.astype(np.int64),
             middle=np.searchsorted(keys, np.arange(unknowns) * (unknowns + 1)),
@@ -102,10 +113,14 @@ class Direct:
         level, number, matrix = self._level, self._number, self._level.matrices[s]
         here, there, places = matrix.ends()
         yield _Values(s, s, here, number[s][there], number[s][there] < 0, places)
-        slots, factor = np.unique(here), address(level.factors[s:])
+        slots, factor = matrix.slots if matrix.mixed else np.unique(here), address(level.factors[s:])
         yield _Values(s, s, slots, number[s][slots], 0, _addresses(matrix.surplus, slots), factor)
-        if matrix.divergence is not None:
-            yield _Values(s, s, slots, np.full(len(slots), -1), 1, _addresses(matrix.divergence, slots), factor)
+        if matrix.row_sum is not None:
+            yield _Values(s, s, slots, np.full(len(slots), -1), 1, _addresses(matrix.row_sum, slots), factor)
+        for index, cross in ((index, cross) for index, cross in enumerate(level.crosses) if cross.row == s):
+            t, (_, far, places) = cross.source, cross.ends()
+            yield _Values(s, t, here, number[t][far], number[t][far] < 0, places, cross=index)
+            yield _Values(s, t, slots, np.full(len(slots), -1), 1, _addresses(cross.row_sum, slots), address(_SIGNS))
         for coupling in (coupling for coupling in level.couplings if coupling.species == s):
             t, rows, slot = coupling.source, matrix.edges.rows, level.layout.slot
             nodes, far = np.unique(rows), number[t][slot[t][matrix.edges.columns]]
@@ -148,7 +163,7 @@ class Direct:
                 yield found[:, (rows >= 0) & ((found[3] >= 0) | (signs != 0))]
 
 
-def _addresses(array: NDArray, index: NDArray) -> NDArray[np.int64]:
+def _addresses(array: Any, index: NDArray) -> NDArray[np.int64]:
     return array.ctypes.data + array.itemsize * index.astype(np.int64)
 
 

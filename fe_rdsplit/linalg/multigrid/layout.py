@@ -93,9 +93,9 @@ class Layout:
         """Return the own nodes of a zone, in the order in which they are stored."""
         return self._in_zones[zone]
 
-    def tiles(self, row: int) -> NDArray[np.int32]:
-        """Return the slot at which the tile of each slice of a species starts."""
-        zones = zip(self.within[:, row], self.padded * self.members[:, row], strict=True)
+    def tiles(self, row: int, source: int) -> NDArray[np.int32]:
+        """Return the slot of a ``source`` at which the tile of each slice of a species starts."""
+        zones = zip(self.within[:, source], self.padded * self.members[:, row], strict=True)
         return np.concatenate([start + np.arange(0, n, SLICE) // TILE * TILE for start, n in zones]).astype(np.int32)
 
     def sizes(self, x: Array, y: Array, z: Array) -> Array:

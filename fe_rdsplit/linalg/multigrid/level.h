@@ -30,6 +30,9 @@ typedef struct {
     int64_t reaction_count, partial_count;
     const double *stoichiometry; /* by place and reaction */
     const int32_t (*partial)[2]; /* the reaction and the place of each derivative of a rate */
+    int64_t instant_count;       /* the first reactions, which are held at rest */
+    const uint8_t *mixed;        /* by place, whether a species is well mixed */
+    int64_t always_stiff;        /* whether it has any of either */
     /* If it is `stiff`, the reactions are in `rates` and not in the blocks or the residual: a row of nodal values for
      * each derivative, and then for each rate. See stiff.c. */
     int64_t stiff;
@@ -44,6 +47,13 @@ typedef struct Coupling {
     const double *inward, *diagonal;
     const struct Coupling *next;
 } Coupling;
+
+/* A coupling that is too strong to leave to the Krylov method, so that B and N have it: the drift of a `species` in a
+ * potential that is solved for. The columns of its matrix are the slots of that `source`. */
+typedef struct {
+    int64_t species, source;
+    Matrix matrix;
+} Cross;
 
 /* Values that are added to some entries of the blocks, times a factor. */
 typedef struct Addition {
@@ -66,7 +76,15 @@ typedef struct Level {
     const struct Level *coarse;
     const Coupling *couplings;
     double *coupled; /* room for -C x, if there are any */
+    int64_t cross_count;
+    const Cross *crosses;
 } Level;
+
+static inline const Member *member_of(const Zone *z, int64_t species)
+{
+    for (int64_t k = 0; k < z->count; k++) if (z->members[k].species == species) return z->members + k;
+    return NULL;
+}
 
 #define ZONES(level, z) for (Zone *z = (level)->zones; z < (level)->zones + (level)->zone_count; z++)
 #define WIDTH(z, first) (z->nodes - first < TILE ? z->nodes - first : TILE)
@@ -78,6 +96,10 @@ typedef struct Level {
 #define MEMBERS(z, m) BETWEEN(z, m, 0, z->count)
 #define RETAINED(z, m) BETWEEN(z, m, 0, z->retained)
 #define CONDENSED(z, m) BETWEEN(z, m, z->retained, z->count)
+#define CROSSES(level, z, cross, m)                                                                           \
+    for (const Cross *cross = (level)->crosses; cross < (level)->crosses + (level)->cross_count; cross++)     \
+        for (const Member *m = member_of(z, cross->species); m; m = NULL)
+#define BLOCK(z, row, column) (z->block + z->entry[(row) * z->count + (column)] * z->nodes) /* by two places */
 #define ALONG(j) for (int j = 0; j < n; j += LANES)
 #define IN(vector, m) ((vector) + level->layout->start[(m)->species] + (m)->slot + first) /* the tile's part */
 #define PACKED(vector, m) ((vector) + level->species[(m)->species].packed + (m)->slot + first)

@@ -16,10 +16,14 @@ from .matrix import TransportMatrix
 
 
 class Reactions(NamedTuple):
-    """Each reaction's ``changes`` by species, and the reaction and the species of each of the ``partials``."""
+    """Each reaction's ``changes`` by species, and the reaction and the species of each of the ``partials``.
+
+    The first so many are ``instant``.
+    """
 
     changes: Sequence[Mapping[int, float]]
     partials: Sequence[tuple[int, int]]
+    instant: int = 0
 
 
 class Coupling(NamedTuple):
@@ -35,7 +39,7 @@ class Pattern:
     """The entries of the blocks in one zone, among the species in ``rows``, and how to eliminate them.
 
     The species that are not ``retained`` go first. What remains is a smaller system for the others, and only that takes
-    part in the iterations.
+    part in the iterations. The well-``mixed`` ones are among them.
 
     Attributes
     ----------
@@ -44,7 +48,12 @@ class Pattern:
     """
 
     def __init__(
-        self, rows: Sequence[int], entries: Iterable[Entry], reactions: Reactions, retained: NDArray[np.bool_]
+        self,
+        rows: Sequence[int],
+        entries: Iterable[Entry],
+        reactions: Reactions,
+        retained: NDArray[np.bool_],
+        mixed: NDArray[np.bool_],
     ) -> None:
         coupled, position = np.eye(len(rows), dtype=bool), {row: i for i, row in enumerate(rows)}
         for i, j in entries:
@@ -69,7 +78,9 @@ class Pattern:
         self._stoichiometry = np.array([[net.get(row, 0) for net in reactions.changes] for row in self.rows], float)
         self._partials = np.array([(r, place[j]) for r, j in reactions.partials], np.int32)
         self.struct += [address(self._entries), len(reactions.changes), len(self._partials)]
-        self.struct += [*addresses(self._stoichiometry, self._partials), 0, 0, 0]
+        self._mixed = mixed[np.array(self.rows, int)]
+        self.struct += [*addresses(self._stoichiometry, self._partials), reactions.instant, address(self._mixed)]
+        self.struct += [bool(reactions.instant or self._mixed.any()), 0, 0, 0]
 
     @cached_property
     def _inverse(self) -> NDArray[np.bool_]:
@@ -102,6 +113,8 @@ class Level:
         For each zone, a row of nodal values for each entry. They lack diffusion until their factors replace them.
     packed
         The length of a vector that has just the own values of the retained species.
+    crosses
+        The matrices of the struct Cross.
     held
         The slots of Dirichlet values, by the row of their species.
     u, x
@@ -174,7 +187,16 @@ class Level:
             coarse=None,
             couplings=chain,
             coupled=layout.zeros() if couplings else None,
+            cross_count=0,
+            crosses=None,
         )
+        self.crosses: list[TransportMatrix] = []
+
+    def add_cross(self, matrix: TransportMatrix) -> None:
+        """Make a matrix between two species a part of ``B - N``."""
+        self.crosses.append(matrix)
+        self.struct["cross_count"] = len(self.crosses)
+        self.struct["crosses"] = np.array([[cross.row, cross.source, *cross.struct] for cross in self.crosses])
 
     def link(self, coarse: "Level", parent: NDArray[np.int32]) -> None:
         """Make ``coarse`` the next level, on which each local node has a ``parent``."""
@@ -193,9 +215,9 @@ class Level:
                 result[here] = block[pattern.index[entry]].ctypes.data + block.itemsize * nodes[here]
         return result
 
-    def add_to_diagonal(self, row: int, slots: NDArray, values: Array, factor: Array) -> None:
-        """From now on, add what ``values`` and ``factor`` then hold to one species' diagonal at some slots."""
-        entries = self.entries((row, row), slots)
+    def add_to_blocks(self, entry: Entry, slots: NDArray, values: Array, factor: Array) -> None:
+        """From now on, add what ``values`` and ``factor`` then hold to an entry, at some slots of its first species."""
+        entries = self.entries(entry, slots)
         self.struct["additions"] = self._additions = Struct(
             count=len(slots), entries=entries, values=values, factor=factor, next=self._additions
         )
@@ -203,7 +225,8 @@ class Level:
     def hold(self, row: int, nodes: NDArray) -> None:
         """Take the Dirichlet values of a species out of the unknowns, once the next level is linked."""
         slot = self.layout.slot
-        self.held[row], self._own_parents[row] = slot[row][nodes], self.matrices[row].parent.copy()
+        self.held[row] = np.union1d(self.held.get(row, slot[row][:0]), slot[row][nodes])
+        self._own_parents[row] = self.matrices[row].parent.copy()
         self._own_parents[row][self.held[row]] = -1
         self._species[row, 1] = self._own_parents[row].ctypes.data
         involved = {entry for pattern in self.patterns for entry in pattern.index if row in entry}

@@ -42,22 +42,42 @@ static inline __attribute__((always_inline)) vec fetch(const Ellpack *p, int64_t
 typedef struct {
     Ellpack pattern;
     const float *weight;   /* SLICE for each round: w_ij = -K_ij over the unit, or zero */
-    const float *rest;     /* what rounding has taken from each weight, on the finest level */
+    const float *rest;     /* what rounding has taken from each weight, on the finest level, or NULL */
     const double *unit, *stiffness;   /* the latter is the largest K_ii / m_i, and then its mean */
     const double *diagonal, *surplus; /* for each slot, K_ii and by how much more the smoother takes for it */
-    const double *divergence;  /* for each slot, by how much more of a constant flows out than in, or NULL */
+    /* In place of the rest, if the weights have a direction: the lesser of each edge's two, and by how much the outward
+     * one exceeds the inward one. */
+    const double *shared, *excess;
 } Matrix;
 
 /* EXACT is -K, whose diffusion is zero for a constant. ALL is N, the smoother's diagonal less K. EARLIER has its
  * columns in earlier tiles, LATER the others, and NONE none. */
 typedef enum { EXACT, ALL, EARLIER, LATER, NONE } Terms;
 
-/* Set one slice of `count` products at once, as they can share what they read of the matrix. */
-static inline __attribute__((always_inline)) void multiply(const Matrix *m, int64_t i, const int count,
+/* Set one slice of -K x for weights with a direction. Both ends of an edge find the same flux to the last digit. Where
+ * drift and diffusion cancel across tiny cells, their rounding would otherwise be a source. */
+static inline __attribute__((always_inline)) void sum_fluxes(const Matrix *m, int64_t i, const double *x, vec *sum)
+{
+    ACROSS(v) sum[v] = (vec){0};
+    UNROLLED(banded, 2) if (banded == (!WINDOW && m->pattern.banded[i / SLICE])) ROUNDS(&m->pattern, i / SLICE, k)
+        ACROSS(v) {
+            const vec own = AT(x + i + LANES * v), far = fetch(&m->pattern, k, LANES * v, banded, x);
+            const vec excess = AT(m->excess + SLICE * k + LANES * v);
+            sum[v] -= AT(m->shared + SLICE * k + LANES * v) * (own - far) + excess * pick(excess > 0, own, far);
+        }
+}
+
+/* Set one slice of `count` products at once, as they can share what they read of the matrix. A row's own
+ * node is the column that lies `shift` further on. */
+static inline __attribute__((always_inline)) void multiply(const Matrix *m, int64_t i, int64_t shift, const int count,
                                                            const int exact, Terms terms, const double *const *x,
                                                            vec (*sum)[SLICE / LANES])
 {
     const int64_t *start = m->pattern.start + 2 * i / SLICE;
+    if (exact && m->excess) {
+        UNROLLED(s, count) sum_fluxes(m, i, x[s], sum[s]);
+        return;
+    }
     UNROLLED(s, count) ACROSS(v) sum[s][v] = (vec){0};
     UNROLLED(banded, 2) if (banded == (!WINDOW && m->pattern.banded[i / SLICE]))
         for (int64_t k = start[terms == LATER], end = start[terms == EARLIER ? 1 : 2]; k < end; k++) ACROSS(v) {
@@ -69,45 +89,56 @@ static inline __attribute__((always_inline)) void multiply(const Matrix *m, int6
             }
         }
     UNROLLED(s, count) ACROSS(v) sum[s][v] *= *m->unit;
-    if (exact ? m->divergence != NULL : terms != EARLIER) ACROSS(v) {
-        const vec own = exact ? -AT(m->divergence + i + LANES * v) : AT(m->surplus + i + LANES * v);
-        UNROLLED(s, count) sum[s][v] += own * AT(x[s] + i + LANES * v);
-    }
+    if (!exact && terms != EARLIER)
+        ACROSS(v) UNROLLED(s, count) sum[s][v] += AT(m->surplus + i + LANES * v) * AT(x[s] + shift + i + LANES * v);
 }
+
+/* Within a tile the smoother is Jacobi's, which leaves a zigzag along a line of strong edges undamped, as in stretched
+ * cells. This share of those edges on the diagonal is the usual damping by 4/5. */
+#define DAMPING 0.25
 
 /* A matrix's edges, in rows with these `bounds`, and where their weights go. */
 typedef struct {
     int64_t nodes;
     const int32_t *bounds, *slot, *position;
+    const uint8_t *in_tile; /* whether each edge stays within its tile, or NULL on a level without sweeps */
+    int64_t crosses;        /* whether the columns are another species, so that a weight may have either sign */
     const double *mass;
     float *weight, *rest;
-    double *unit, *diagonal, *surplus, *divergence;
+    double *unit, *diagonal, *surplus, *row_sum, *shared, *excess;
     double *found; /* the largest K_ii / m_i, its mean, and whether a weight is negative */
 } Filling;
 
 /* Store the weights. `outward` is NULL if they are the same both ways. The diagonal is the exact sum of the rounded
- * weights, so the smoother's matrix is that of a slightly different diffusivity, however long the step. */
+ * outward weights. So the smoother's matrix is that of a slightly different transport, which conserves mass however long
+ * the step is. The unit is a power of two, so that all ranks round alike. */
 void fill(const Filling *f, const double *inward, const double *outward)
 {
     int64_t top = 0;
     for (int64_t k = 0, edges = f->bounds[f->nodes]; k < edges; k++) top = raised(top, inward[k]);
-    const double unit = *f->unit = top ? from_bits(top) : 1, inverse = 1 / unit;
+    const double unit = *f->unit = top ? ldexp(1, ilogb(from_bits(top))) : 1, inverse = 1 / unit;
     double stiffness = 0, trace = 0, volume = TINY;
     int negative_weights = 0;
     for (int64_t i = 0; i < f->nodes; i++) if (f->slot[i] >= 0) {
-        double sum = 0, negative = 0, divergence = 0;
+        double sum = 0, negative = 0, row_sum = 0, in_tile = 0;
         for (int32_t k = f->bounds[i]; k < f->bounds[i + 1]; k++) {
             const double share = inward[k] * inverse, rounded = f->weight[f->position[k]] = share;
             if (f->rest) f->rest[f->position[k]] = share - rounded;
-            if (outward) divergence += outward[k] - inward[k];
+            if (outward) row_sum += (float)(outward[k] * inverse) - rounded;
+            if (f->excess) {
+                f->shared[f->position[k]] = inward[k] < outward[k] ? inward[k] : outward[k];
+                f->excess[f->position[k]] = outward[k] - inward[k];
+            }
+            if (f->in_tile) in_tile += f->in_tile[k] * rounded;
             sum += rounded, negative += rounded < 0 ? rounded : 0;
         }
-        const double diagonal = f->diagonal[f->slot[i]] = unit * sum + divergence;
-        f->surplus[f->slot[i]] = -unit * negative; /* which keeps the smoother convergent */
-        if (outward) f->divergence[f->slot[i]] = divergence;
+        const double diagonal = f->diagonal[f->slot[i]] = unit * (sum + row_sum);
+        f->surplus[f->slot[i]] = unit * (DAMPING * in_tile - !f->crosses * negative); /* which keeps the smoother convergent */
+        if (outward) f->row_sum[f->slot[i]] = unit * row_sum;
+        negative_weights |= unit * negative < -NEGATIVE * fabs(diagonal);
+        if (!f->mass[i]) continue;
         if (diagonal > stiffness * f->mass[i]) stiffness = diagonal / f->mass[i];
         trace += diagonal, volume += f->mass[i];
-        negative_weights |= unit * negative < -NEGATIVE * fabs(diagonal);
     }
     f->found[0] = stiffness, f->found[1] = trace / volume, f->found[2] = negative_weights;
 }

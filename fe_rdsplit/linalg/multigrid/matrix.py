@@ -7,9 +7,9 @@ from numpy.typing import NDArray
 
 from ...support.native import INTEGER, POINTER, Struct, addresses, aligned_zeros
 from ...support.parallel import TINY, Array, global_max
-from ..ellpack import Ellpack
+from ..ellpack import SLICE, Ellpack
 from ..graphs import Edges, Indices
-from .layout import Layout
+from .layout import TILE, Layout
 
 
 class Weights(NamedTuple):
@@ -40,6 +40,11 @@ class TransportMatrix:
         The lumped mass of the own nodes.
     exact
         Whether to keep the weights to all their digits, for the residual.
+    source
+        The species of the columns, if that is another.
+    mixed
+        Whether the species is well mixed. It then has no edges, and a surplus of one. With a huge factor, the smoother
+        holds it at its value, and hands what its equation lacks down to the direct solver, where it is one unknown.
 
     Attributes
     ----------
@@ -47,7 +52,7 @@ class TransportMatrix:
         By slot, ``K_ii`` and by how much more the smoother takes for it.
     parent
         By slot, that of the aggregate on the next level, or -1.
-    divergence
+    row_sum
         By slot, by how much more of a constant flows out than in, if a flow or a drift gives the weights a direction.
     fastest
         The largest ``K_ii / m_i`` on any rank.
@@ -55,17 +60,34 @@ class TransportMatrix:
         Whether a weight is negative on any rank.
     """
 
-    def __init__(self, layout: Layout, row: int, edges: Edges, mass: Array, *, exact: bool = False) -> None:
+    def __init__(
+        self,
+        layout: Layout,
+        row: int,
+        edges: Edges,
+        mass: Array,
+        *,
+        exact: bool = False,
+        source: int | None = None,
+        mixed: bool = False,
+    ) -> None:
         self.layout, self.row, self.edges, self._mass = layout, row, edges, mass
+        self.source, self.mixed = row if source is None else source, mixed
         slot, slots, first = layout.slot[row], layout.length[row], edges.bounds(layout.nodes)
         window = layout.kernels.function("window", result=INTEGER)()
-        own, far = slot[: layout.nodes], slot[edges.columns]
-        self._pattern = Ellpack(layout.kernels, own, slots, first, far, divide=layout.tiles(row), window=window)
+        own, far = slot[: layout.nodes], layout.slot[self.source][edges.columns]
+        tiles = layout.tiles(row, self.source)
+        self._pattern = Ellpack(layout.kernels, own, slots, first, far, divide=tiles, window=window)
         self._weight = self._pattern.zeros(np.float32)
-        self._rest = np.zeros_like(self._weight) if exact else None
+        directed = edges.outward is not None
+        self._rest = np.zeros_like(self._weight) if exact and not directed else None
+        self._fluxes = [self._pattern.zeros() if exact and directed else None for _ in range(2)]
         self._unit, self._found = np.ones(1), np.zeros(3)
         self.diagonal, self.surplus = aligned_zeros(2, slots)
-        self.divergence = None if edges.outward is None else aligned_zeros(1, slots)[0]
+        if mixed:
+            self.slots = own[own >= 0]
+            self.surplus[self.slots] = 1
+        self.row_sum = aligned_zeros(1, slots)[0] if directed else None
         self.parent = np.full(slots, -1, np.int32)
         self.coarse: TransportMatrix | None = None
         self._fill = layout.kernels.function("fill", *[POINTER] * 3)
@@ -74,13 +96,17 @@ class TransportMatrix:
             bounds=first,
             slot=slot,
             position=self._pattern.position,
+            in_tile=None,
+            crosses=source is not None,
             mass=mass,
             weight=self._weight,
             rest=self._rest,
             unit=self._unit,
             diagonal=self.diagonal,
-            surplus=self.surplus,
-            divergence=self.divergence,
+            surplus=np.empty(slots) if mixed else self.surplus,
+            row_sum=self.row_sum,
+            shared=self._fluxes[0],
+            excess=self._fluxes[1],
             found=self._found,
         )
 
@@ -88,7 +114,7 @@ class TransportMatrix:
     def struct(self) -> list[int]:
         """The fields of the struct Matrix."""
         weights = self._weight, self._rest, self._unit, self._found
-        return self._pattern.fields + addresses(*weights, self.diagonal, self.surplus, self.divergence)
+        return self._pattern.fields + addresses(*weights, self.diagonal, self.surplus, *self._fluxes)
 
     @property
     def negative_weights(self) -> bool:
@@ -112,6 +138,8 @@ class TransportMatrix:
         if weights.outward is None:
             return Weights(scale * inward)
         outward = sums(edge, weights.outward, len(scale))
+        if self.source != self.row:
+            return Weights(scale * inward, scale * outward)
         relief = (1 - scale) * np.minimum(inward, outward)
         return Weights(inward - relief, outward - relief)
 
@@ -135,18 +163,31 @@ class TransportMatrix:
         has = (slot >= 0) & (own >= 0)
         self.parent[slot[has]] = layout.slot[self.row][own[has]]
         edges = Edges(rows, columns, *self._summed(Weights(inward, outward)))
-        self.coarse = TransportMatrix(layout, self.row, edges, kernels.sums(own, self._mass, layout.nodes))
+        mass = kernels.sums(own, self._mass, layout.nodes)
+        self.coarse = TransportMatrix(layout, self.row, edges, mass, mixed=self.mixed)
+        near, far, _ = self.ends()
+        far -= self.layout.tiles(self.row, self.row)[near // SLICE]
+        self._filling["in_tile"] = self._in_tile = (far >= 0) & (far < TILE)
         return self.coarse
+
+    def cross(self, source: int) -> "TransportMatrix":
+        """Return a matrix on the same edges and levels, whose columns are those of another species."""
+        edges = self.edges._replace(outward=self.edges.inward)
+        result = TransportMatrix(self.layout, self.row, edges, self._mass, source=source)
+        if self.coarse:
+            result._link, result.coarse, result.parent = self._link, self.coarse.cross(source), self.parent
+            result._filling["in_tile"] = self._in_tile
+        return result
 
     def ends(self) -> tuple[NDArray, NDArray, NDArray]:
         """Return the slots at both ends of each edge, and its position among the weights."""
-        slot, (rows, columns, *_) = self.layout.slot[self.row], self.edges
-        return slot[rows], slot[columns], self._pattern.position
+        slot, (rows, columns, *_) = self.layout.slot, self.edges
+        return slot[self.row][rows], slot[self.source][columns], self._pattern.position
 
     def freeze(self) -> None:
         """Let go of all that only another `fill` would need."""
         vars(self._pattern).pop("position", None)
-        for name in ("edges", "_link", "_mass", "_filling"):
+        for name in ("edges", "_link", "_mass", "_in_tile", "_filling"):
             vars(self).pop(name, None)
         if self.coarse:
             self.coarse.freeze()

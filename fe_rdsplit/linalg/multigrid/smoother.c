@@ -24,11 +24,17 @@ static void products(const Level *level, const Zone *z, int64_t first, int64_t n
                 if (exact == (terms == EXACT) && known && known == count)
                     for (int j = 0; j < n; j += SLICE) {
                         vec sum[4][SLICE / LANES];
-                        multiply(&matrix, slot + j, known, exact, terms, parts, sum);
+                        multiply(&matrix, slot + j, 0, known, exact, terms, parts, sum);
                         UNROLLED(s, known)
                             ACROSS(v) AT(out[s] + j + v * LANES) = factor[s] * sum[s][v];
                     }
         m += count;
+    }
+    if (terms != EXACT) CROSSES(level, z, cross, m) for (int j = 0; j < n; j += SLICE) {
+        const double *source = x + level->layout->start[cross->source];
+        vec sum[1][SLICE / LANES];
+        multiply(&cross->matrix, m->slot + first + j, member_of(z, cross->source)->slot - m->slot, 1, 0, terms, &source, sum);
+        ACROSS(v) AT(r[m->place] + j + v * LANES) += sum[0][v];
     }
 }
 
@@ -106,6 +112,11 @@ static void factorise(const Level *level)
             const double *own = matrix->diagonal + m->slot + first, *more = matrix->surplus + m->slot + first;
             ALONG(j) AT(DIAGONAL(z, m) + j) += level->factor[m->species] * (AT(own + j) + AT(more + j));
         }
+        CROSSES(level, z, cross, m) {
+            double *entry = BLOCK(z, m->place, member_of(z, cross->source)->place) + first;
+            const double *own = cross->matrix.diagonal + m->slot + first, *more = cross->matrix.surplus + m->slot + first;
+            ALONG(j) AT(entry + j) += AT(own + j) + AT(more + j);
+        }
         eliminate(z, first, n, z->factor, 0);
     }
     clear_held(level);
@@ -157,12 +168,26 @@ static void subtract_couplings(const Level *level, const double *x, double *out)
     }
 }
 
-/* Set `r` to B^-1 (`coupled` + N x) in a tile, for its retained species. */
+/* Set `change` to what B^-1 r differs from x, for a well-mixed species. A subtraction would lose that to rounding. */
+static void change_of_mixed(const Zone *z, const Member *m, int64_t first, int64_t n, double (*r)[TILE], const double *x,
+                            double *change)
+{
+    ALONG(j) {
+        vec sum = -AT(&INVERSE(z, m->place, LEAK(z), first + j)) * AT(x + j);
+        RETAINED(z, other)
+            if (other != m) sum += AT(&INVERSE(z, m->place, other->place, first + j)) * AT(r[other->place] + j);
+        AT(change + j) = sum;
+    }
+}
+
+/* Set `r` to B^-1 (`coupled` + N x) in a tile, for its retained species. `change` is for the well-mixed ones, or NULL. */
 static inline __attribute__((always_inline)) void relax(
-    const Level *level, const Zone *z, int64_t first, int64_t n, double (*r)[TILE])
+    const Level *level, const Zone *z, int64_t first, int64_t n, double (*r)[TILE], double *change)
 {
     products(level, z, first, n, ALL, level->x, r);
     if (level->couplings) RETAINED(z, m) ALONG(j) AT(r[m->place] + j) += AT(IN(level->coupled, m) + j);
+    if (change && z->always_stiff)
+        RETAINED(z, m) if (z->mixed[m->place]) change_of_mixed(z, m, first, n, r, IN(level->x, m), IN(change, m));
     solve_blocks(z, first, n, 0, r);
 }
 
@@ -173,8 +198,8 @@ static void damp_forward(const Level *level)
     double *u = level->u, *x = level->x;
     TILES(level, z, first, n) {
         SCRATCH(r, z);
-        relax(level, z, first, n, r);
-        RETAINED(z, m) {
+        relax(level, z, first, n, r, u);
+        RETAINED(z, m) if (!z->mixed[m->place]) {
             double *change = IN(u, m), *value = IN(x, m), *new = r[m->place];
             ALONG(j) AT(change + j) = AT(new + j) - AT(value + j), AT(value + j) = AT(new + j);
         }
@@ -186,7 +211,7 @@ static void damp_backward(const Level *level, const double *scale, const double 
     double *x = level->x;
     TILES_BACKWARD(level, z, first, n) {
         SCRATCH(r, z);
-        relax(level, z, first, n, r);
+        relax(level, z, first, n, r, NULL);
         RETAINED(z, m) {
             const double *given = PACKED(in, m), *new = r[m->place], inverse = 1 / scale[m->species];
             double *value = IN(x, m), *result = PACKED(out, m);

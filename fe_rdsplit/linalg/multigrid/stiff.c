@@ -2,7 +2,9 @@
  *
  * Summed as usual, the block would lose all that is slow or conserved. So the rates are kept apart from it, and the
  * equations are first combined, on the stoichiometry alone, until each holds no faster reaction than its own. The fast
- * reactions then cancel exactly in the slow combinations, and nothing is left out or slowed down. */
+ * reactions then cancel exactly in the slow combinations, and nothing is left out or slowed down.
+ *
+ * An instant reaction is the fastest of all. The one equation that still holds it is replaced by its rate law. */
 
 #define RATE(z, row, node) (z)->rates[(row) * (z)->nodes + (node)]
 #define INVERSE(z, row, column, node) (z)->inverse[((row) * ((z)->count + 2) + (column)) * (z)->nodes + (node)]
@@ -14,7 +16,7 @@
 typedef struct {
     int64_t width;
     double *rows, *matrix, *slow, *speed, *own, *transport;
-    int64_t *order;
+    int64_t *order, *reaction; /* the latter is the one that stays with each row, or -1 */
 } Workspace;
 
 static Workspace workspace(const Zone *z)
@@ -23,6 +25,7 @@ static Workspace workspace(const Zone *z)
     Workspace w = {width, z->inverse + n * (n + 2) * z->nodes};
     w.matrix = w.rows + n * width, w.slow = w.matrix + n * n, w.speed = w.slow + n * n;
     w.own = w.speed + z->reaction_count, w.transport = w.own + n, w.order = (int64_t *)(w.transport + n);
+    w.reaction = w.order + n;
     return w;
 }
 
@@ -32,7 +35,7 @@ static PetscErrorCode make_stiff(Zone *z)
     const int64_t n = z->count, rates = (z->partial_count + z->reaction_count) * z->nodes;
     if (!z->rates) {
         z->rates =
-            calloc(rates + n * (n + 2) * z->nodes + n * (3 * n + 3) + (n + 1) * z->reaction_count, sizeof(double));
+            calloc(rates + n * (n + 2) * z->nodes + n * (3 * n + 4) + (n + 1) * z->reaction_count, sizeof(double));
         PetscCheck(z->rates, PETSC_COMM_SELF, PETSC_ERR_MEM, "There is no memory for the fast reactions");
         z->inverse = z->rates + rates;
     }
@@ -45,11 +48,24 @@ void release(int64_t count, Zone *zones)
     for (int64_t z = 0; z < count; z++) free(zones[z].rates);
 }
 
-/* Combine the equations of a node, given each one's `own` diagonal entry without the reactions, which is zero at a
- * Dirichlet value. List the unknowns in `order`, those with the fastest reactions first, and return their number. */
+/* Set each equation's diagonal entry of `transport`, and its `own` without that and the reactions. The latter is zero
+ * at a Dirichlet value. */
+static void read_diagonal(const Level *level, const Zone *z, int64_t node, const Workspace *w)
+{
+    MEMBERS(z, m) {
+        const Matrix *matrix = &level->species[m->species].matrix;
+        w->own[m->place] = z->block[m->diagonal * z->nodes + node];
+        w->transport[m->place] =
+            level->factor[m->species] * (matrix->diagonal[m->slot + node] + matrix->surplus[m->slot + node]);
+    }
+}
+
+/* Combine the equations of a node. List the unknowns in `order`, those with the fastest reactions first, and return their number.
+ * An equilibrium that follows from the others is left with the speed -1. */
 static int64_t combine(const Zone *z, int64_t node, const Workspace *w)
 {
     const int64_t n = z->count, reactions = z->reaction_count;
+    enum { PIVOT = 1, NEVER };
     char used[n];
     int64_t placed = 0;
     memset(w->speed, 0, reactions * sizeof(double));
@@ -57,32 +73,43 @@ static int64_t combine(const Zone *z, int64_t node, const Workspace *w)
         double *row = w->rows + i * w->width;
         for (int64_t j = 0; j < n; j++) row[j] = i == j;
         memcpy(row + n, z->stoichiometry + i * reactions, reactions * sizeof(double));
-        used[i] = 0;
+        used[i] = !w->own[i] || z->mixed[i] ? NEVER : 0, w->reaction[i] = -1;
     }
     for (int64_t p = 0; p < z->partial_count; p++) {
         const int32_t r = z->partial[p][0], j = z->partial[p][1];
-        if (w->own[j])
+        if (!used[j])
             w->speed[r] = fmax(w->speed[r], fabs(z->stoichiometry[j * reactions + r] * RATE(z, p, node)) / w->own[j]);
     }
-    for (;;) {
-        int64_t r = 0, pivot = -1;
-        for (int64_t other = 0; other < reactions; other++) if (w->speed[other] > w->speed[r]) r = other;
-        if (!(w->speed[r] > 1)) break;
+    for (int64_t turn = 0; turn < reactions; turn++) {
+        const int instant = turn < z->instant_count;
+        int64_t r = turn, pivot = -1, slopes = !instant;
+        if (!instant) {
+            for (int64_t other = 0; other < reactions; other++) if (w->speed[other] > w->speed[r]) r = other;
+            if (!(w->speed[r] > 1)) break;
+        }
         w->speed[r] = 0;
         /* The reaction stays with the species that it changes fastest, which keeps a scarce one right to its own
          * digits. */
         double fastest = 0;
-        for (int64_t i = n; i--;) if (!used[i] && w->own[i] && w->rows[i * w->width + n + r]) pivot = i;
+        for (int64_t i = n; i--;) if (!used[i] && w->rows[i * w->width + n + r]) pivot = i;
         for (int64_t p = 0; p < z->partial_count && pivot >= 0; p++) if (z->partial[p][0] == r) {
             const int32_t j = z->partial[p][1];
-            const double speed =
-                used[j] || !w->own[j] ? 0 : fabs(w->rows[j * w->width + n + r] * RATE(z, p, node)) / w->own[j];
+            const double speed = used[j] ? 0 : fabs(w->rows[j * w->width + n + r] * RATE(z, p, node)) / w->own[j];
+            slopes |= RATE(z, p, node) != 0;
             if (speed > fastest) fastest = speed, pivot = j;
         }
-        if (pivot < 0) continue;
-        used[w->order[placed++] = pivot] = 1;
+        if (pivot < 0 || !slopes) { /* an equilibrium that follows from the others, or that can move nothing here */
+            int follows = instant;
+            for (int64_t i = 0; i < n && instant; i++) {
+                follows &= used[i] == PIVOT || !w->rows[i * w->width + n + r];
+                w->rows[i * w->width + n + r] = 0;
+            }
+            w->speed[r] = -follows;
+            continue;
+        }
+        used[w->order[placed++] = pivot] = PIVOT, w->reaction[pivot] = r;
         const double *source = w->rows + pivot * w->width;
-        for (int64_t i = 0; i < n; i++) if (!used[i] && w->rows[i * w->width + n + r]) {
+        for (int64_t i = 0; i < n; i++) if (used[i] != PIVOT && w->rows[i * w->width + n + r]) {
             double *row = w->rows + i * w->width;
             const double factor = row[n + r] / source[n + r];
             for (int64_t j = 0; j < w->width; j++) {
@@ -91,7 +118,7 @@ static int64_t combine(const Zone *z, int64_t node, const Workspace *w)
             }
         }
     }
-    for (int64_t i = 0; i < n; i++) if (!used[i] && w->own[i]) w->order[placed++] = i;
+    for (int64_t i = 0; i < n; i++) if (used[i] != PIVOT && w->own[i]) w->order[placed++] = i;
     return placed;
 }
 
@@ -126,21 +153,23 @@ static void invert_blocks(const Level *level, const Zone *z)
     const int64_t n = z->count;
     const Workspace w = workspace(z);
     for (int64_t node = 0; node < z->own; node++) {
-        MEMBERS(z, m) {
-            const Matrix *matrix = &level->species[m->species].matrix;
-            w.own[m->place] = z->block[m->diagonal * z->nodes + node];
-            w.transport[m->place] =
-                level->factor[m->species] * (matrix->diagonal[m->slot + node] + matrix->surplus[m->slot + node]);
-        }
+        read_diagonal(level, z, node, &w);
         const int64_t unknowns = combine(z, node, &w);
         double rate[n];
         for (int64_t i = 0; i < n; i++) {
-            const double *row = w.rows + i * w.width;
-            double *slow = w.slow + i * n, *full = w.matrix + i * n;
+            double *row = w.rows + i * w.width, *slow = w.slow + i * n, *full = w.matrix + i * n;
+            if (w.reaction[i] >= 0 && w.reaction[i] < z->instant_count)
+                for (int64_t j = 0; j < w.width; j++) row[j] = j == n + w.reaction[i];
             for (int64_t j = 0; j < n; j++) slow[j] = row[j] * w.own[j];
             for (int64_t p = 0; p < z->partial_count; p++)
                 slow[z->partial[p][1]] -= row[n + z->partial[p][0]] * RATE(z, p, node);
             for (int64_t j = 0; j < n; j++) full[j] = w.own[i] && w.own[j] ? slow[j] + row[j] * w.transport[j] : 0;
+            CROSSES(level, z, cross, m) {
+                const int64_t j = member_of(z, cross->source)->place;
+                const double share = w.own[i] && w.own[j] ? row[m->place] : 0, pull = BLOCK(z, m->place, j)[node];
+                const double own = cross->matrix.diagonal[m->slot + node] + cross->matrix.surplus[m->slot + node];
+                slow[j] += share * pull, full[j] += share * (pull + own);
+            }
             rate[i] = combined_rate(z, node, row);
         }
         invert(n, w.matrix, unknowns, w.order);

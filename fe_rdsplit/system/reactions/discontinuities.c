@@ -58,7 +58,7 @@ APART void changes_for(const vec *difference, vec *change)
 
 /* Newton's update is tiny where a law is steep, as on a ramp or for a root near zero, however wrong the value is. So
  * where an update leaves such a slope or passes a switch, raise each species' `error` to what the tangent
- * has missed. */
+ * has missed. For an equilibrium, that is how far the species alone would have to move. */
 void defect(const Term *term, const double *c, const double *update, const double *mass, double step, double *error)
 {
     ARRAY Path path;
@@ -74,7 +74,7 @@ void defect(const Term *term, const double *c, const double *update, const doubl
         mask doubtful = NOWHERE;
         EACH(i, SPECIES) {
             const vec before = -tangent.jacobian[DIAGONAL[i][0]];
-            doubtful |= (weight * before > held[i]) & (before > -COLLAPSE * after.jacobian[DIAGONAL[i][0]]);
+            doubtful |= (weight * before > (1.0 - term->instant) * held[i]) & (before > -COLLAPSE * after.jacobian[DIAGONAL[i][0]]);
         }
         if (N_SWITCH) switches_at(&path, all(0), z[0]), switches_at(&path, all(-1), z[1]);
         LOOP(s, N_SWITCH)
@@ -86,6 +86,7 @@ void defect(const Term *term, const double *c, const double *update, const doubl
             const vec steepest =
                 magnitude(tangent.jacobian[DIAGONAL[i][0]]) + magnitude(after.jacobian[DIAGONAL[i][0]]);
             const vec beyond = weight * (magnitude(missed[i]) - LAST_DIGITS * steepest * magnitude(path.start[i]));
+            if (term->instant) held[i] = weight * magnitude(after.jacobian[DIAGONAL[i][0]]);
             LOOP(lane, count) if (LANE(doubtful, lane) && LANE(held[i], lane) > 0)
                 error[term->row[i]] = fmax(error[term->row[i]], LANE(beyond, lane) / LANE(held[i], lane));
         }

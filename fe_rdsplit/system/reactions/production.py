@@ -27,6 +27,8 @@ class Production:
         The two species, as rows of the problem, of each entry ``dr_i / dc_j`` that the kernel writes.
     changes, partials
         Each net reaction's stoichiometry by row, and the net reaction and the row of each derivative of the rates.
+    reactions, instant
+        The numbers of its net reactions, and whether they are instant. All are, or none.
     jumps, nonsmooth
         Whether a law has a jump, and whether one has a jump or a corner.
     produce, struct
@@ -39,6 +41,7 @@ class Production:
         self, problem: Problem, rates: RateConstants, reactions: Sequence[int], nodes: Any, weights: Array
     ) -> None:
         tables = generate(problem, reactions, regularised=True)
+        self.reactions, self.instant = reactions, problem.network.net_reactions[reactions[0]].instant
         self.rows = rows = [problem.species.index(name) for name in tables.species]
         self.entries = [(rows[i], rows[j]) for i, j in tables.entries]
         self.changes = [{rows[i]: change for i, change in column} for column in tables.changes]
@@ -71,7 +74,8 @@ class Production:
             produce=self.produce,
             defect=function("defect") if self._has_rate_laws else None,
             chop=function("chop") if self.jumps else None,
-            hidden=function("hidden") if self.nonsmooth else None,
+            hidden=function("hidden") if self.nonsmooth and not self.instant else None,
+            instant=self.instant,
             zone=zone,
             nodes=len(self._weights),
             first_partial=apart[0],

@@ -7,6 +7,7 @@ typedef struct Term {
     void (*chop)(const struct Term *, const double *from, double *to);
     double (*hidden)(const struct Term *, const double *const *states, double older, const double *mass, double step,
                      const double *allowed);
+    int64_t instant; /* whether its reactions are held at rest, which takes a stiff zone */
     int64_t zone, nodes;
     int64_t first_partial, first_rate; /* its rows among the rates of a stiff zone */
     const int64_t *row, *start;        /* each of its species in the problem, and where its nodes start in a vector */

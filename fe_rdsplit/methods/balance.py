@@ -1,0 +1,102 @@
+"""What crosses each boundary and what each reaction turns over, in the present state. Its kernel is ``balance.c``.
+
+The inflow at a Dirichlet value is the residual of the held nodes' own equations, which is conservative. A fast rate is
+a small difference of large terms, and an instant one has no formula at all. So these too are taken from the equations
+of the species that they change, which needs the state's derivative in time.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..discrete.state import State
+from ..support.parallel import TINY, Array, global_sum
+from ..system.equation import Equation
+from ..system.system import System
+from .bdf import BDF
+
+_SHORT = 1e-6, 1e-9  # A step that finds the derivative, as a share of the fastest process, and at least of the time
+_SOLVED = 1e-6  # the share of its change to which that step is solved
+_ENDLESS = 1e100  # the step after which a steady state has not changed
+
+
+class Balance(NamedTuple):
+    """The ``fluxes`` by boundary condition and the ``rates`` by net reaction, counted as in the volumes."""
+
+    fluxes: Array
+    rates: Array
+
+
+def after_steps(bdf: BDF, order: int, t: float) -> Balance:
+    """Measure the newest past state, with the derivative of its polynomial of this ``order``."""
+    step = bdf.differentiate(min(order, len(bdf.past) - 1))
+    return _measure(bdf.equation, bdf.implicit.base, t, step)
+
+
+def at_rest(bdf: BDF, state: State, t: float) -> Balance:
+    """Measure a steady state."""
+    bdf.begin(state.copy(), t, settle=False)
+    bdf.forget()
+    return _measure(bdf.equation, bdf.equation.c.copy(), t, _ENDLESS)
+
+
+def without_past(bdf: BDF, state: State, t: float, *, backward: bool) -> Balance:
+    """Measure any state. Where its derivative matters, two very short steps find it.
+
+    They see the coefficients just after the time ``t``, or if ``backward`` just before, which avoids a jump there.
+    """
+    equation, problem = bdf.equation, bdf.equation.problem
+    try:
+        bdf.begin(state.copy(), t, settle=problem.constrained)
+        now, base, turnover = equation.c.copy(), equation.c.copy(), equation.turnover(t)
+        fastest = max(turnover.reaction.max(), turnover.transport.max())
+        step = max(_SHORT[0] / fastest if fastest > TINY else _SHORT[1], _SHORT[1] * abs(t))
+        if problem.constrained or any(c.holds and c.coefficients[0].timed for c in equation.system.conditions):
+            step = (t + step) - t
+            for time in (t - step, t) if backward else (t + step, t + 2 * step):
+                bdf.implicit.estimates = 1, 1
+                trial = bdf.attempt(1, step, time, lambda size, _: 0 * size, _SOLVED)
+                base = now - (equation.c - bdf.past[0].state)
+                bdf.forget()
+                bdf.remember(trial.crossed, 0.0)
+    finally:
+        bdf.forget()
+    equation.c[:] = now
+    return _measure(equation, base, t, step)
+
+
+def _measure(equation: Equation, base: Array, t: float, step: float) -> Balance:
+    equation.move_to(t, step)
+    inflows, rates = equation.balance(base)
+    boundaries, comm = equation.boundaries, equation.layout.comm
+    inflows += boundaries.stored(base, equation.c) / step
+    return Balance(global_sum(comm, np.bincount(boundaries.condition, inflows, len(boundaries.rows))), rates)
+
+
+def by_reaction(system: System, rates: Array, values: Array) -> list[float]:
+    """Return the rate of each of the user's reactions from those of the net ones, in the units of its place.
+
+    Reactions between the same two sides make one net reaction, so their rates are found from the ``values``.
+    """
+    problem, nets = system.problem, system.problem.network.net_reactions
+    found = {
+        id(constant): (index, way, position)
+        for index, net in enumerate(nets)
+        for way, constants in enumerate((net.forward, net.backward))
+        for position, constant in enumerate(constants)
+    }
+
+    def one_way(index: int, way: int, position: int) -> float:
+        side, site = (nets[index].reactants, nets[index].products)[way], problem.sites[index]
+        powers = math.prod(values[problem.species.index(name)] ** order for name, order in side.items())
+        return float(global_sum(site.space.comm, site.mass @ (problem.rates[index][way][position].nodal() * powers)))
+
+    results = []
+    for own in problem.network.unmerged:
+        ways = [(sign, *found[id(k)]) for sign, constants in ((1, own.forward), (-1, own.backward)) for k in constants]
+        index = ways[0][1]
+        alone = len(ways) == len(nets[index].forward) + len(nets[index].backward)
+        rate = rates[index] if alone else sum(sign * one_way(*way) for sign, *way in ways)
+        results.append(float(rate) / problem.sites[index].scale)
+    return results
