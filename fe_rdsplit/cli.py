@@ -86,11 +86,20 @@ def _parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     plot.add_argument("--species", action="append", metavar="NAME", help="show this one; repeat for more")
     plot.add_argument("--slice", type=_cut, default="z", metavar="x|y|z[=VALUE]", help="where to cut a 3D mesh")
     plot.add_argument("--gif", action="store_true", help="also animate the fields")
+    plot.add_argument(
+        "--y", action="append", metavar="COLUMN", help="draw only this column or expression; repeat for more"
+    )
+    plot.add_argument("--x", default="t", metavar="COLUMN", help="against this one (default: t)")
+    plot.add_argument("--log", choices=["x", "y", "xy"], default="", help="make these axes logarithmic")
 
     for subparser, command in ((run, _run), (check, _check), (plot, _plot)):
         subparser.add_argument("--traceback", action="store_true", help="show where an error arose")
         subparser.set_defaults(command=command)
-    options, rest = parser.parse_known_args(arguments)
+    words = list(sys.argv[1:] if arguments is None else arguments)
+    for index in reversed(range(len(words) - 1)):  # an expression may start with a minus
+        if words[index] in ("--x", "--y") and re.match("-[^-]", words[index + 1]):
+            words[index : index + 2] = ["=".join(words[index : index + 2])]
+    options, rest = parser.parse_known_args(words)
     if rest and (options.command is not _run or not re.match(r"-\w\w", rest[0]) or any(w[:2] == "--" for w in rest)):
         parser.error(f"unrecognized arguments: {' '.join(rest)}")
     options.petsc = rest
@@ -158,9 +167,17 @@ def _check(options: argparse.Namespace, speaks: bool) -> None:
 
 def _plot(options: argparse.Namespace, speaks: bool) -> None:
     if speaks:
+        sys.argv = sys.argv[:1]  # an expression loads Firedrake, and PETSc would read the options
         from .plot import plot_results
 
         files = plot_results(
-            options.output, t=options.time, species=options.species, cut=options.slice, gif=options.gif
+            options.output,
+            t=options.time,
+            species=options.species,
+            cut=options.slice,
+            gif=options.gif,
+            y=options.y,
+            x=options.x,
+            log=options.log,
         )
         print(*files, sep="\n")

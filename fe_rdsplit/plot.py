@@ -18,7 +18,7 @@ from PIL import Image
 from .io.files import PathLike
 from .io.output.folder import Folder
 from .io.output.snapshot import Array, Snapshot
-from .support.checks import suggestion
+from .support.checks import one_of, suggestion
 
 if TYPE_CHECKING:
     from .stepper import StrangStepper
@@ -35,6 +35,8 @@ _PANELS = {
     "energy": "free energy",
     "probe_": "probes",
     "crossed_": "mass that came in",
+    "flux_": "inflow in unit time",
+    "rate_": "rates of reactions",
 }
 
 
@@ -163,7 +165,7 @@ def plot_fields(
 
 
 def plot_history(history: Mapping[str, Array], *, species: Sequence[str] | None = None) -> Figure:
-    """Return a figure of the totals, ranges, energy, probes and boundary accounts in a history's columns.
+    """Return a figure of the totals, ranges, energy, probes, boundary accounts and rates in a history's columns.
 
     A history of one time, as of a steady state, gets bars.
     """
@@ -177,9 +179,9 @@ def plot_history(history: Mapping[str, Array], *, species: Sequence[str] | None 
             return False
         if prefix == "total_@":
             return column[6:] in shares and column.startswith(tuple(f"total_{name}@" for name in names))
-        if prefix in ("probe_", "crossed_"):
+        if prefix in ("probe_", "crossed_", "flux_"):
             return column.startswith(tuple(f"{prefix}{name}@" for name in names))
-        return column.startswith(prefix) and column.removeprefix(prefix) in ("", *names)
+        return column.startswith(prefix) and (prefix == "rate_" or column.removeprefix(prefix) in ("", *names))
 
     panels = {prefix: columns for prefix in _PANELS if (columns := [c for c in history if shown(c, prefix)])}
     if not panels:
@@ -205,6 +207,46 @@ def plot_history(history: Mapping[str, Array], *, species: Sequence[str] | None 
     return figure
 
 
+def plot_columns(
+    history: Mapping[str, Array], y: Sequence[str] | str, x: str = "t", *, log: str = "", model: str | None = None
+) -> Figure:
+    """Return a figure of some columns of a history against another.
+
+    Parameters
+    ----------
+    history
+        The columns by name.
+    y, x
+        Each is the name of a column, or an expression of such names in brackets, as in ``"-[flux_H@right]"``.
+    log
+        The axes that are logarithmic: ``"x"``, ``"y"`` or ``"xy"``.
+    model
+        The content of a model file, whose parameters the expressions may use.
+    """
+
+    def values(text: str) -> Array:
+        if text in history:
+            return history[text]
+        from .io.model.columns import evaluate  # which needs Firedrake
+
+        return evaluate(text, history, model)
+
+    one_of("log", log, ("", "x", "y", "xy"))
+    names, figure = [y] if isinstance(y, str) else list(y), Figure((6, 4), layout="constrained")
+    axes, along = figure.add_subplot(), values(x)
+    lines = [axes.plot(along, values(name), marker="." if len(along) < 30 else "")[0] for name in names]
+    for axis in log:
+        if not any((getattr(line, f"get_{axis}data")() > 0).any() for line in lines):
+            raise ValueError(f"No value of {axis} is above zero, so that axis cannot be logarithmic. Change its sign.")
+        getattr(axes, f"set_{axis}scale")("log", nonpositive="mask")
+    axes.set_xlabel(x, parse_math=False)
+    if len(names) == 1:
+        axes.set_ylabel(names[0], parse_math=False)
+    else:
+        axes.legend(lines, [name.replace("$", r"\$") for name in names], fontsize="small")
+    return figure
+
+
 def _draw_bars(axes: Any, labels: list[str], lows: list[float], highs: list[float]) -> None:
     texts = [f"{a:.4g} to {b:.4g}" for a, b in zip(lows, highs, strict=False)] or [f"{b:.4g}" for b in highs]
     left, right, rows = (
@@ -225,13 +267,23 @@ def plot_results(
     species: Sequence[str] | None = None,
     cut: Cut = ("z", None),
     gif: bool = False,
+    y: Sequence[str] | str | None = None,
+    x: str = "t",
+    log: str = "",
 ) -> list[Path]:
     """Draw ``fields.png`` and ``history.png``, and with ``gif`` also ``fields.gif``, into an output folder.
 
-    ``t`` picks the nearest output time, and is the last by default. Return the files that were written.
+    ``t`` picks the nearest output time, and is the last by default. With ``y``, draw only ``columns.png``, as
+    `plot_columns` does. Return the files that were written.
     """
     folder = Folder(output)
     history = folder.history()
+    if y:
+        model = next((run.get("model") for run in folder.runs()[::-1]), None)
+        plot_columns(history, y, x, log=log, model=model).savefig(file := folder.path / "columns.png", dpi=130)
+        return [file]
+    if x != "t" or log:
+        raise ValueError("x and log are for a plot of columns. Give those as y.")
     times = folder.times()
     if t is not None and not times[0] <= t <= times[-1]:
         raise ValueError(f"The results span t = {times[0]:g} to {times[-1]:g}, which does not include {t:g}.")

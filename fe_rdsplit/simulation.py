@@ -151,7 +151,7 @@ class _Run:
         self._rows = progress["rows"]
         if kept := on_root(self._comm, folder.keep_edited_history):
             self._warn(f"history.csv is not as the run left it, so it is written again. Yours is kept as '{kept}'.")
-        if on_root(self._comm, lambda: folder.rewind(self._record(model))):
+        if on_root(self._comm, lambda: folder.rewind(self._record(model), self._history.columns)):
             self._warn(f"The model has been edited. Its changes apply from t = {stepper.t:.6g} on.")
         elif changed := self._checkpoint.changed:
             self._warn(

@@ -2,6 +2,7 @@
 
 import firedrake as fd
 import numpy as np
+import pytest
 from support import WORLD, network
 
 from fe_rdsplit import Problem, Robin, StrangStepper
@@ -18,3 +19,10 @@ def make(kf=1.0, cells=6, comm=WORLD, **options):
 
 def table(folder):
     return np.array(list(Folder(folder).history().values()))
+
+
+def assert_goes_on_alike(old, new, tolerance):
+    """A stored history has two rows, in which the means and the fluxes that it gains stay blank."""
+    resumed, expected = table(old), table(new)
+    expected[[name.startswith(("mean_", "flux_")) for name in Folder(new).history()], :2] = np.nan
+    assert resumed == pytest.approx(expected, abs=tolerance, nan_ok=True)

@@ -27,7 +27,7 @@ class Chemistry:
 
     Attributes
     ----------
-    initial, diffusivity, signed, inside, on, velocity, potential
+    initial, diffusivity, signed, inside, on, velocity, potential, capacity, well_mixed
         As `Problem` takes them.
     reactions
         Those of the SBML file, and then the model file's own.
@@ -39,7 +39,7 @@ class Chemistry:
 
     def __init__(self, file: Table, folder: Path, comm: MPI.Comm, warn: Callable[[str], None]) -> None:
         self._sbml, self._warn = file.table("sbml", "file diffusivity places"), warn
-        self._reactions = list(file.tables("reactions", "equation kf kr rate on"))
+        self._reactions = list(file.tables("reactions", "equation kf kr rate on K instant name"))
         self._species = {name: _species(name, table) for name, table in file.get("species", dict, {}).items()}
         self._reader, time = None, fd.Constant(0.0)
         self._foreign: list[str] = []  # the SBML file's species that are no fields
@@ -74,6 +74,12 @@ class Chemistry:
         self.inside, self.on = ({s: t.get(key) for s, t in tables.items() if key in t} for key in ("inside", "on"))
         self.velocity = {s: scope.vector(t, "velocity") for s, t in tables.items() if "velocity" in t}
         self.potential = {s: scope.law(t, "potential") for s, t in tables.items() if "potential" in t}
+        self.capacity = {s: scope.field(t, "capacity") for s, t in tables.items() if "capacity" in t}
+        self.well_mixed = {
+            s: scope.number(f"well_mixed, the volume, in {t.name}", t.get("well_mixed"))
+            for s, t in tables.items()
+            if "well_mixed" in t
+        }
         layout, self.notes = self._layout(mesh, symmetry, surface_factor), list[str]()
         if self._reader:
             self._override(self._reader, mesh)
@@ -87,7 +93,7 @@ class Chemistry:
 
         self.diffusivity, shared = {}, False
         for name, table in tables.items():
-            if "diffusivity" not in table and name in imported.immobile:
+            if "diffusivity" not in table and (name in imported.immobile or name in self.well_mixed):
                 self.diffusivity[name] = 0.0
             elif "diffusivity" not in table and name in brought and "diffusivity" in self._sbml:
                 self.diffusivity[name], shared = scope.law(self._sbml, "diffusivity", name), True
@@ -137,7 +143,11 @@ class Chemistry:
                 continue
             if "diffusivity" in table and self.scope.law(table, "diffusivity", name) != 0.0:
                 self._warn(f"diffusivity in {table.name} has no effect, as the SBML file prescribes {name}")
-            for key in (key for key in ("signed", "inside", "on", "velocity", "potential") if key in table):
+            for key in (
+                key
+                for key in ("signed", "inside", "on", "velocity", "potential", "capacity", "well_mixed")
+                if key in table
+            ):
                 self._warn(f"{key} in {table.name} has no effect, as the SBML file prescribes {name}")
 
     def _layout(self, mesh: fd.MeshGeometry, symmetry: str | None, surface_factor: float) -> Placed | None:
@@ -173,9 +183,12 @@ class Chemistry:
                 self._warn(f"[species.{name}] adds a species that no reaction has, and leaves the SBML file's {other}")
 
     def _reaction(self, table: Table) -> Reaction:
-        if "rate" not in table and "kf" not in table:
-            raise ValueError(f"{table.name} needs the key 'kf', for mass action, or 'rate'")
-        constants = {key: self.scope.field(table, key) for key in ("kf", "kr") if key in table}
+        if not any(key in table for key in ("kf", "rate", "K")):
+            raise ValueError(f"{table.name} needs the key 'kf', for mass action, or 'rate', or 'K' for an equilibrium")
+        if "K" in table and not table.get("instant", bool, True):
+            raise ValueError(f"{table.name} has a K, so it is instant. For a finite rate, give kf and kr")
+        constants = {key: self.scope.field(table, key) for key in ("kf", "kr", "K") if key in table}
+        constants |= {"instant": table.get("instant", bool, False), "name": table.get("name", str, "")}
         rate = self.scope.law(table, "rate") if "rate" in table else None
         reaction = Reaction(table.get("equation", str), rate=rate, on=table.get("on", default=None), **constants)
         for name in (*reaction.reactants, *reaction.products):
@@ -184,7 +197,9 @@ class Chemistry:
 
 
 def _species(name: str, content: Any) -> Table:
-    return Table(f"[species.{name}]", content, "diffusivity initial signed inside on velocity potential")
+    return Table(
+        f"[species.{name}]", content, "diffusivity initial signed inside on velocity potential capacity well_mixed"
+    )
 
 
 def _whole(name: str, value: Any, mesh: fd.MeshGeometry) -> Any:

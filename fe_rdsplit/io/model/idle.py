@@ -19,7 +19,7 @@ def idle_entries(file: Table, problem: Problem, chemistry: Chemistry) -> Iterato
         if name in chemistry.initial:
             yield from _of_species(name, entries, problem, chemistry)
     for reaction in chemistry.reactions:
-        for key in ("kf", "kr", "rate"):
+        for key in ("kf", "kr", "K", "rate"):
             if isinstance(value := getattr(reaction, key), Mapping):
                 site = problem.places.meeting(reaction.species, reaction.on, reaction.equation)
                 yield from _elsewhere(f"{key} of {reaction.equation!r}", value, site)
@@ -32,10 +32,10 @@ def idle_entries(file: Table, problem: Problem, chemistry: Chemistry) -> Iterato
 
 def _of_species(name: str, entries: Mapping[str, Any], problem: Problem, chemistry: Chemistry) -> Iterator[str]:
     place, still = problem.place(name), problem.diffusivity[name].coefficient.always_zero
-    for key in (key for key in ("initial", "diffusivity", "velocity", "potential") if key in entries):
+    for key in (key for key in ("initial", "diffusivity", "velocity", "potential", "capacity") if key in entries):
         label, value = f"{key} in [species.{name}]", getattr(chemistry, key).get(name)
         point = place.surface and problem.mesh.topological_dimension == 1
-        if point and key != "initial" and not (key == "diffusivity" and still):
+        if point and key not in ("initial", "capacity") and not (key == "diffusivity" and still):
             yield f"{label} moves nothing, as a surface of this mesh is a point"
         elif key == "potential" and (still or isinstance(value, float)):
             yield f"{label} moves nothing, as {'the diffusivity is 0' if still else 'it is the same everywhere'}"

@@ -114,6 +114,8 @@ def _build(text: str, folder: Path, comm: MPI.Comm, warn: Callable[[str], None])
         on=chemistry.on,
         velocity=chemistry.velocity,
         potential=chemistry.potential,
+        capacity=chemistry.capacity,
+        well_mixed=chemistry.well_mixed,
         **measures,
     )
     stepper = StrangStepper(

@@ -13,7 +13,7 @@ from ...support.parallel import Array, on_root, warn
 from ..files import replacing
 from .folder import Folder
 from .gather import Gatherer
-from .history import History
+from .history import MEASURED, History
 from .identity import Describer, same, where
 from .table import parse_columns
 
@@ -124,7 +124,8 @@ class Checkpoint:
         if stepper.adaptive:
             stepper.dt = header["dt"]
         vars(stepper.statistics).update(header["statistics"])
-        self._history.columns = header["columns"]
+        gained = [name for name in self._history.columns if name.startswith(MEASURED) and name not in header["columns"]]
+        self._history.columns = header["columns"] + gained
         return header["progress"]
 
     def _read(self) -> tuple[Header, Arrays]:
@@ -163,7 +164,8 @@ class Checkpoint:
         if len(arrays["crossed"]) != len(self.identity["boundaries"]):
             raise self._refusal("boundary conditions were added or removed")
         self._check_places(header)
-        columns, table = self._history.columns, parse_columns(self._folder.history_on_disk())
+        columns = [name for name in self._history.columns if not name.startswith(MEASURED)]
+        table = parse_columns(self._folder.history_on_disk())
         kinds = ("crossed_", "probe_", "energy")
         then, now = ([name for name in names if name.startswith(kinds)] for names in (table, columns))
         legible = all(name in table for name in columns if name.startswith("total_")) and "steps" in table
@@ -229,7 +231,8 @@ class Checkpoint:
             which = _changes(header["boundaries"], now["boundaries"]) or "their number"
             raise self._refusal(f"boundary conditions were added, removed or moved ({which})")
         # Whether there is an energy depends on the time, if the rates do.
-        if which := _changes([*header["columns"], "energy"], [*self._history.columns, "energy"]):
+        kept = [name for name in self._history.columns if name in header["columns"] or not name.startswith(MEASURED)]
+        if which := _changes([*header["columns"], "energy"], [*kept, "energy"]):
             raise self._refusal(f"the columns of the history would change ({which})")
 
     def _refusal(self, cause: str, cure: str = "Undo that, or run into another folder.") -> ValueError:

@@ -15,7 +15,7 @@ import numpy as np
 
 from ..files import PathLike, read_bytes, replacing
 from .snapshot import Array, Snapshot
-from .table import format_rows, parse_columns
+from .table import format_rows, parse_columns, widen
 
 _LOCK_TRIES, _LOCK_PAUSE = 50, 0.1  # five seconds in all, as the ranks of a killed job take a moment to go
 FORMAT = 2  # adds the files of places, so a folder without any is still of format 1
@@ -137,10 +137,14 @@ class Folder:
             partial.write_bytes(data)
         return kept
 
-    def rewind(self, record: dict[str, Any]) -> bool:
-        """Go back to the history in ``written``, and drop later fields. Return whether the model has changed."""
+    def rewind(self, record: dict[str, Any], columns: Sequence[str]) -> bool:
+        """Go back to the history in ``written``, and drop later fields. Return whether the model has changed.
+
+        It may have gained ``columns`` at its end, which are blank in its earlier rows.
+        """
         runs = self.runs()
         self._write_record([*runs, record])
+        self.written = widen(self.written, columns)
         self._write_history()
         times = parse_columns(self.written)["t"].tolist()
         files = {self._fields(row).stem: list[Path]() for row in range(len(times))}

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ...boundary import BoundaryCondition
 from ...discrete import diagnostics
 from ...discrete.members import subdivisions
 from ...discrete.place import Place
@@ -15,6 +16,8 @@ from ...stepper import StrangStepper
 from ...support.parallel import Array, global_sum, warn
 from ...symbolic.expressions import symbols
 from .probes import Probes
+
+MEASURED = ("mean_", "flux_", "rate_")  # the kinds of column that a resumed history may gain
 
 Fields = dict[str, tuple[Array, Place]]
 
@@ -36,7 +39,12 @@ class History:
             for place in dict.fromkeys(self._places.values())
         ]
         divided = not all(place.whole for place in problem.places)
-        self._parts = {place: subdivisions(place) if divided else {} for place in dict.fromkeys(problem.places)}
+        parts = {place: subdivisions(place) if divided else {} for place in dict.fromkeys(problem.places)}
+        self._parts = [  # the lumped masses, in the units of the totals
+            {tag: storage.within(part) / part.scale for tag, part in parts[storage.place].items() if not storage.volume}
+            for storage in problem.storage
+        ]
+        self._named = list(dict.fromkeys(r.name for r in problem.network.reactions if r.name != r.equation))
         self._probes = Probes(space, probes)
         self.columns = list(self._measure())
 
@@ -81,21 +89,33 @@ class History:
     def _measure(self) -> dict[str, Any]:
         stepper, problem, fields = self._stepper, self._stepper.problem, species_fields(self._stepper)
         row: dict[str, Any] = {"t": stepper.t} | {f"total_{name}": total for name, total in stepper.totals().items()}
-        for name, (values, place) in fields.items():
-            for tag, part in self._parts[place].items():
-                row[f"total_{name}@{tag}"] = float(global_sum(problem.space.comm, part.mass @ values)) / part.scale
+        for (name, (values, _)), parts in zip(fields.items(), self._parts, strict=True):
+            row |= {
+                f"total_{name}@{tag}": float(global_sum(problem.space.comm, mass @ values))
+                for tag, mass in parts.items()
+            }
         for name, (low, high) in stepper.extremes().items():
             row |= {f"min_{name}": low, f"max_{name}": high}
         with suppress(NoFreeEnergyError):
             row["energy"] = stepper.free_energy()
-        for bc, mass in stepper.crossed().items():
-            tags = [bc.on] if isinstance(bc.on, str) or np.isscalar(bc.on) else bc.on
-            column = f"crossed_{bc.species}@{'+'.join(map(str, tags))}"  # type: ignore[arg-type]
-            row[column] = row.get(column, 0.0) + mass
+        row |= _by_boundary("crossed", stepper.crossed())
         for (name, (values, place)), signed in zip(fields.items(), problem.signed, strict=True):
             row |= self._probes.columns(name, values, place, -np.inf if signed else 0)
         row |= {f"repaired_{name}": repairs["moved"] for name, repairs in stepper.repairs().items()}
-        return row | self._measure_derived() | {"steps": stepper.statistics.steps}
+        row |= self._measure_derived() | {"steps": stepper.statistics.steps}
+        row |= {f"mean_{name}": mean for name, mean in stepper.means().items()} | _by_boundary("flux", stepper.fluxes())
+        rates = stepper.rates() if self._named else {}
+        return row | {f"rate_{name}": rates[name] for name in self._named}
+
+
+def _by_boundary(kind: str, amounts: Mapping[BoundaryCondition, float]) -> dict[str, float]:
+    """Name the columns. The conditions of one species on the same tags add up."""
+    columns: dict[str, float] = {}
+    for bc, amount in amounts.items():
+        tags = [bc.on] if isinstance(bc.on, str) or np.isscalar(bc.on) else bc.on
+        column = f"{kind}_{bc.species}@{'+'.join(map(str, tags))}"  # type: ignore[arg-type]
+        columns[column] = columns.get(column, 0.0) + amount
+    return columns
 
 
 def species_fields(stepper: StrangStepper) -> Fields:

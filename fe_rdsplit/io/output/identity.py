@@ -15,6 +15,7 @@ from ufl.corealg.traversal import unique_post_traversal
 from ... import tags
 from ...chemistry.equation import format_sum
 from ...chemistry.net_reaction import NetReaction
+from ...chemistry.rate_law import Address
 from ...discrete.coefficient import Coefficient
 from ...discrete.series import Reading, Series, consulted
 from ...problem import NodalRateLaw, Problem
@@ -34,7 +35,7 @@ class Describer:
         self._moments: list[float] = []
 
     def network(self) -> list[Description]:
-        """Describe each direction of each reaction, and each signed species."""
+        """Describe each direction of each reaction, each signed species, and each capacity or well-mixed volume."""
         problem, reactions = self._problem, self._problem.network.net_reactions
         steps = [
             self._with_moments(f"{_sum(a)} -> {_sum(b)}, k = {self._value(rate)}{self._site(c)}")
@@ -44,6 +45,11 @@ class Describer:
             if not c.law
         ]
         steps += [self._with_moments(self._law(law)) for law in problem.rate_laws if reactions[law.reaction].law]
+        for name, storage in zip(problem.species, problem.storage, strict=True):
+            if storage.volume:
+                steps.append((f"{name} is well mixed in {self._number(storage.volume)}", []))
+            elif storage.capacity:
+                steps.append(self._with_moments(f"{name} has the capacity {self._value(storage.capacity)}"))
         return sorted(steps + [(f"{s} is signed", []) for s in np.array(problem.species)[problem.signed]])
 
     def others(self) -> dict[str, Description]:
@@ -69,8 +75,9 @@ class Describer:
         return [*whole.tolist(), *(whole + positive).tolist()]
 
     def _site(self, reaction: NetReaction) -> str:
-        """Name the surface that a reaction was given. Without one, its site follows from the species' places."""
-        return "" if reaction.on is None else f", on {where(tags.surface(self._problem.mesh, reaction.on))}"
+        """Name the surface that a reaction was given, and say if it is instant. Other sites follow from the places."""
+        on = "" if reaction.on is None else f", on {where(tags.surface(self._problem.mesh, reaction.on))}"
+        return on + ", instant" * reaction.instant
 
     def _law(self, bound: NodalRateLaw) -> str:
         """Return a reaction's two sides with a checksum of its law, which covers the values in it."""
@@ -78,7 +85,10 @@ class Describer:
         for operation, *operands in law.instructions:
             if operation in ("ARGUMENT", "INPUT"):
                 i = operands[0]
-                parts = [law.species[i] if operation == "ARGUMENT" else self._value(bound.inputs[i])]
+                if operation == "INPUT" and isinstance(address := law.inputs[i], Address):
+                    parts = [f"{zlib.crc32(address.table.rows.tobytes()):x}"]
+                else:
+                    parts = [law.species[i] if operation == "ARGUMENT" else self._value(bound.inputs[i])]
             elif operation == "OUTPUT":  # the first is the rate
                 break
             else:

@@ -73,9 +73,12 @@ def _reaction(problem: Problem, reaction: Reaction) -> str:
     text, site = reaction.equation, problem.places.meeting(reaction.species, reaction.on, reaction.equation)
     if site.surface or not all(place.whole for place in problem.places):
         text += f", {site.label}"
+    elif all(problem.well_mixed[problem.species.index(name)] for name in reaction.species):
+        text += ", with its rate per volume of the mesh"
     if reaction.law:
         text += f", by a rate law of {', '.join(sorted(reaction.law.species)) or 'no species'}"
-    return text
+    text += ", instant, so always at equilibrium" * reaction.instant
+    return text if reaction.name == reaction.equation else f"{reaction.name}: {text}"
 
 
 def _size(place: Place) -> str:
@@ -130,7 +133,13 @@ def _species(stepper: StrangStepper) -> Iterator[str]:
         kind = f"D = {D.number():g}" if D.uniform else "D varies in space" if concentrations is None else "nonlinear D"
         if others := [f.name() for f in (concentrations or {}).values() if f.name() != name]:
             kind += f" that depends on {', '.join(others)}"
-        kind += ", signed" * bool(stepper.problem.signed[stepper.problem.species.index(name)])
+        if volume := (storage := stepper.problem.storage[row := stepper.problem.species.index(name)]).volume:
+            kind = f"well mixed in a volume of {volume:g}"
+        elif stepper.problem.algebraic[row]:
+            kind += ", capacity 0, so it is solved for at each time"
+        elif capacity := storage.capacity:
+            kind += f", capacity {capacity.number():g}" if capacity.uniform else ", a capacity that varies in space"
+        kind += ", signed" * bool(stepper.problem.signed[row])
         conditions = [f", {_condition(stepper.problem, bc)}" for bc in stepper.problem.bcs if bc.species == name]
         yield f"{name}: {kind}, starts between {low:.6g} and {high:.6g}{''.join(conditions)}"
 

@@ -20,6 +20,12 @@ def format_rows(lines: Iterable[Sequence[Any]]) -> bytes:
     return stream.getvalue().encode()
 
 
+def widen(data: bytes, columns: Sequence[str]) -> bytes:
+    """Return what a run has written with these headings, which may be more than it had."""
+    _, *body = csv.reader(io.StringIO(data.decode(), newline=""))
+    return format_rows([columns, *(row + [""] * (len(columns) - len(row)) for row in body)])
+
+
 def parse_columns(data: bytes) -> dict[str, Array]:
     """Return the columns by name, in order of time, or none if no header fits the rows. What is no number is NaN."""
     text = decode(data)

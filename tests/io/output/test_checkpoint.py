@@ -83,8 +83,8 @@ def test_a_changed_history_is_kept_and_restored(folder, edit, stored):
     after = table(run)
     assert after[0].tolist() == [0, 0.1, 0.2]
     if stored:
-        known = ~np.isnan(after[:, :2])
-        assert after[:, :2][known] == pytest.approx(before[known], rel=1e-3)
+        known = ~np.isnan(kept := after[: len(before), :2])
+        assert kept[known] == pytest.approx(before[known], rel=1e-3)
         assert known[:, 0].all() or not edit
     else:
         assert file.read_text("utf-8").startswith(text)

@@ -8,7 +8,7 @@ import meshio
 import numpy as np
 import pytest
 from mpi4py import MPI
-from output_folders import make, table
+from output_folders import assert_goes_on_alike, make, table
 from support import ROOT, WORLD, diffusing, everywhere, network, whole
 
 from fe_rdsplit import Problem, Robin, StepError, StrangStepper, plot, simulate
@@ -145,7 +145,7 @@ def test_format_1_still_opens(folder):
         (folder / "old" / path.relative_to(stored)).write_bytes(path.read_bytes())
     simulate(make(coupling="split"), 0.2, folder / "old", every=0.1, resume=True)
     simulate(make(coupling="split"), 0.2, folder / "new", every=0.1)
-    assert table(folder / "old") == pytest.approx(table(folder / "new"), abs=1e-8)
+    assert_goes_on_alike(folder / "old", folder / "new", 1e-8)
     assert all(path.exists() for path in plot.plot_results(folder / "old", t=0.1))
 
 

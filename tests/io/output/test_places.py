@@ -9,7 +9,7 @@ import meshio
 import numpy as np
 import pytest
 from membranes import SIDES, disk, slabs
-from output_folders import table
+from output_folders import assert_goes_on_alike, table
 from PIL import Image
 from support import ROOT, WORLD, everywhere
 
@@ -84,7 +84,8 @@ def test_plots_keep_to_the_places(folder, dimension):
 def test_a_steady_state_gets_bars_and_a_signed_field_is_white_at_zero(folder):
     mesh, bcs = slabs(3, 2), [Dirichlet("V", -1, on=1), Dirichlet("V", 3, on=2)]
     simulate(stepper := StrangStepper(Problem(mesh, None, {"V": 1}, {"V": 0}, bcs=bcs, signed="V")), None, folder)
-    totals, ranges = plot.plot_history(Folder(folder).history()).axes
+    totals, ranges, fluxes = plot.plot_history(Folder(folder).history()).axes
+    assert [bar.get_width() for bar in fluxes.patches] == pytest.approx([-2, 2])
     assert [totals.patches[0].get_width(), ranges.patches[0].get_x()] == pytest.approx([2, -1])
     assert plot.plot_fields(plot.snapshot(stepper)).axes[0].collections[0].norm(0) == 0.5
     assert json.loads((folder / "run.json").read_text("utf-8"))["format"] == 1
@@ -113,7 +114,7 @@ def test_format_2_still_opens(folder):
     on_root(WORLD, lambda: shutil.copytree(ROOT / "tests" / "stored" / "format-2", folder / "old"))
     simulate(make(), 0.2, folder / "old", every=0.1, resume=True)
     simulate(make(), 0.2, folder / "new", every=0.1)
-    assert table(folder / "old") == pytest.approx(table(folder / "new"), abs=1e-3)
+    assert_goes_on_alike(folder / "old", folder / "new", 1e-3)
     old, new = (next(Folder(folder / name).snapshots([1])).of("R").fields["R"] for name in ("old", "new"))
     assert np.sort(old) == pytest.approx(np.sort(new), abs=1e-3)  # the order of the points follows the ranks
 
@@ -126,7 +127,7 @@ def test_format_3_goes_on_from_its_past_states(folder):
     assert stepper.has_past()
     simulate(stepper, 0.2, folder / "old", every=0.1, resume=True)
     simulate(make(), 0.2, folder / "new", every=0.1)
-    assert table(folder / "old") == pytest.approx(table(folder / "new"), abs=1e-3)
+    assert_goes_on_alike(folder / "old", folder / "new", 1e-3)
 
 
 def test_step_control_may_lack_entries_but_none_is_dropped(folder):
