@@ -4,6 +4,8 @@ import calcium_buffer
 import calcium_store
 import channel
 import chemotaxis
+import desorption_spectrum
+import double_layer
 import firedrake as fd
 import gray_scott
 import numpy as np
@@ -13,6 +15,7 @@ import plate_with_holes
 import plume
 import pytest
 import spiral_wave
+import stirred_bath
 from pages import run_python
 from scipy.optimize import brentq
 from support import ROOT, finished, in_parallel, project_mesh, whole
@@ -92,8 +95,7 @@ def test_chemotaxis_gathers_the_cells(folder):
     """At rest, the cells have Boltzmann's distribution in the signal, however coarse the mesh is."""
     stepper = chemotaxis.main(folder, cells=12, size=3, end=20)
     assert stepper.extremes()["cells"][1] > 1.1
-    with pytest.warns(UserWarning, match="does not resolve the drift"):
-        stepper.solve_steady()
+    stepper.solve_steady()
     cells, signal = whole(stepper)
     assert cells.max() > 100 * cells.min() > 0
     assert np.ptp(np.log(cells) - chemotaxis.ATTRACTION * signal) < 1e-6
@@ -109,6 +111,12 @@ def test_oxygen_leaves_a_starved_core(folder):
     stepper, core = oxygen.main(folder, refinements=4)
     assert core == pytest.approx(exact, rel=0.1)
     assert 0 <= stepper.extremes()["O2"][0] < 1e-3
+
+
+@pytest.mark.parametrize("demo", [desorption_spectrum, double_layer, stirred_bath])
+def test_a_demo_meets_its_known_answer(demo, folder):
+    assert demo.main(folder)[1] < 2e-3
+    assert (folder / f"{demo.__name__}.png").exists()
 
 
 def test_spiral_wave_turns_by_itself(folder):

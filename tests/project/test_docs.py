@@ -99,6 +99,11 @@ def test_transport(here):
     assert crossed[source] == pytest.approx(1, rel=1e-12)
     assert names["stepper"].totals()["dye"] == pytest.approx(1 + crossed[outlet], rel=1e-12)
     assert crossed[outlet] < -0.1
+    assert names["layer"].fluxes()[names["wall"]] == pytest.approx(4e-4 * math.sinh(2), rel=0.01)
+
+
+def test_storage(here):
+    assert run_python("docs/storage.md")["stepper"].means()["Bath"] == pytest.approx(0.375, rel=1e-8)
 
 
 def test_tutorial(here):
