@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..chemistry.stoichiometry import conserved_sums
 from ..discrete.diagnostics import sizes, totals
 from ..discrete.state import State
 from ..errors import StepError
@@ -50,7 +51,7 @@ class _Continuation:
         self._peak, self._stores = sizes(equation.problem.space, self.state.values), ~equation.problem.algebraic
         equation.rates.resize(self._peak)
         bdf.implicit.estimates = 1, 1
-        self.undershoots = False
+        self.undershoots, self._sums = False, _kept_by_equilibria(equation.problem)
         self._start, self._passed = start, self.state.crossed - start.crossed
         self._most, self._rising, self._elapsed = self._integrals(abs(equation.c)), self._peak == 0, 0.0
 
@@ -65,7 +66,9 @@ class _Continuation:
         floor, aim = least_sizes(self._equation.problem, self._peak), k.SETTLED * self._tolerance
         self._equation.rates.resize(np.maximum(self._peak, floor))
         self._bdf.implicit.estimates = 1, self._bdf.implicit.estimates[1]  # each solve is checked
-        trial = self._bdf.attempt(1, length, self._t, lambda size, _: aim * np.maximum(size, floor), k.NEWTON * k.PATH)
+        # What has not arrived yet would be solved to the last digit of a tail, where multigrid leaves its noise.
+        least = np.maximum(floor, self._rising * self._equation.problem.largest_related(self._peak))
+        trial = self._bdf.attempt(1, length, self._t, lambda size, _: aim * np.maximum(size, least), k.NEWTON * k.PATH)
         self._scale = scale = np.maximum(trial.size, floor) + TINY
         self.undershoots = bool(trial.correction.repaired.any())
         moved = trial.correction.distance - k.UNDERSHOOT * trial.size * self._equation.negative_weights
@@ -104,12 +107,16 @@ class _Continuation:
         self._most = np.maximum(self._most, self._integrals(abs(self._equation.c)))
 
     def imbalance(self, step: _Step) -> Array:
-        """Return each species' net gain after an accepted step, as a share of its own sources and sinks."""
-        equation = self._equation
+        """Return each species' net gain after an accepted step, as a share of its own sources and sinks.
+
+        Species that are in equilibrium with each other are judged by those of their sums that it keeps.
+        """
+        equation, sums = self._equation, self._sums
         equation.c[:] = self._bdf.past[0].state
         noise = np.maximum(_ROUNDING * self._integrals(abs(equation.c)), self._tolerance * SCARCE * self._most)
-        gain = np.maximum(abs(self._integrals(step.residual)) - noise / step.length, 0)
-        return gain / (equation.turnover(self._t).amount + TINY)
+        gain = np.maximum(abs(sums @ self._integrals(step.residual)) - abs(sums) @ noise / step.length, 0)
+        shares = gain / (abs(sums) @ equation.turnover(self._t).amount + TINY)
+        return np.where(sums, shares[:, None], 0).max(axis=0, initial=0)
 
     def result(self) -> State:
         self.state.values = self._bdf.values(self._bdf.past[0])
@@ -163,6 +170,16 @@ def find_steady(bdf: BDF, start: State, t: float, tolerance: float) -> State:
         f"No steady state was found: {problem.species[worst]} keeps changing, by {last.change[worst]:.2g} of its "
         f"size in a step of {last.length:.3g}.{cause} The model may oscillate, or gain mass for ever. Run it in time "
         "to see."
+    )
+
+
+def _kept_by_equilibria(problem: Problem) -> Array:
+    """Return a row of weights for each sum of species that no instant reaction changes."""
+    if not (instant := [net for net in problem.network.net_reactions if net.instant]):
+        return np.eye(len(problem.species))
+    sums = conserved_sums(problem.species, instant)
+    return np.array([[law.get(name, 0) for name in problem.species] for law in sums], float).reshape(
+        -1, len(problem.species)
     )
 
 
