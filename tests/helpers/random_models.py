@@ -10,20 +10,33 @@ from types import SimpleNamespace
 import firedrake as fd
 import numpy as np
 from scipy.integrate import solve_ivp
+from scipy.special import exprel
 
 from fe_rdsplit import Dirichlet, Flux, Outflow, Problem, Reaction, Robin, concentration, name_tags
+from fe_rdsplit.discrete.series import Series
 
 NUMPY = SimpleNamespace(exp=np.exp, sin=np.sin, min=np.minimum, max=np.maximum, where=np.where)
 NUMPY.power = lambda c, p: c * (abs(c) + 1e-9) ** (p - 1)
 UFL = SimpleNamespace(exp=fd.exp, sin=fd.sin, min=fd.min_value, max=fd.max_value, where=fd.conditional, power=pow)
 # Cells in x and y. The planes have enough unknowns for multigrid.
 KINDS = {"line": (24, 0), "flow": (24, 0), "membrane": (24, 0), "plane": (40, 6), "membrane in a plane": (40, 6)}
+TERMS = ("capacity", "bath", "equilibrium", "table", "potential")
+FAST = 1e7  # SciPy takes an equilibrium as a reaction, and a capacity of zero as one that is so many times smaller
+
+
+def _fitted(u, energy):
+    """Return Scharfetter and Gummel's differences along the first axis, for a drift in this potential."""
+    rise = np.diff(energy, axis=0)
+    return u[:-1] / exprel(rise) - u[1:] / exprel(-rise)
 
 
 class Model:
-    """A enters on the left, decays, and turns into C. It may bind to a membrane as R, and leave that as E."""
+    """A enters on the left, decays, and turns into C. It may bind to a membrane as R, and leave that as E.
 
-    def __init__(self, seed):
+    With more ``terms``, it may also have a capacity, a bath G beside the left wall, and a potential P that A makes.
+    """
+
+    def __init__(self, seed, terms=()):
         self.rng, self.words = np.random.default_rng(seed), [kind := list(KINDS)[seed % len(KINDS)]]
         (nx, ny), self.membrane = KINDS[kind], "membrane" in kind
         self.x = np.linspace(0, 1, nx + 1) ** self.pick({"even": 1, "graded": 2})
@@ -55,6 +68,26 @@ class Model:
         self.unit = dict.fromkeys(self.initial, amount) | {"T": heat}
         self.unit |= {"R": amount * self.length} if self.membrane else {}
         self._forcing()
+        self._add(terms, d)
+
+    def _add(self, terms, d):
+        self.terms = terms = [term for term in terms if not (self.speed and term in ("table", "potential"))]
+        self.words += terms
+        self.capacity = {"A": self.log(0.1, 10), "C": self.log(0.1, 10)} if "capacity" in terms else {}
+        self.volume, self.transfer, self.charge = self.log(0.1, 10), self.log(0.1, 1e3), self.rng.uniform(-0.5, 1)
+        if "equilibrium" in terms:
+            K = self.log(0.1, 100)
+            self.reactions[0] = ("A + B -> C", lambda m, c: K * c["A"] * c["B"] - c["T"] * c["C"])
+        if "table" in terms:
+            rows = Series(np.linspace(0, 2, 9), d * self.rng.uniform(0.5, 2, 9))
+            self.diffusivity["A"] = lambda c: rows(c["A"])
+        for name, term, start in (("G", "bath", 1), ("P", "potential", 0)):
+            if term in terms:
+                self.initial[name], self.unit[name] = lambda m, x, y, start=start: start, self.unit["A"]
+                self.diffusivity[name] = lambda c, D=1 - start: D
+        if "potential" in terms:
+            self.reactions.append(("0 -> P", lambda m, c: c["A"] / (1 + c["A"]) - c["P"]))
+            self.capacity["P"] = 0
 
     def pick(self, options):
         self.words.append(name := list(options)[self.rng.integers(len(options))])
@@ -93,7 +126,7 @@ class Model:
     def _weights(self, name):
         """Return which cells along x a species lives in, and the width of its share of each column of nodes."""
         cells, left = np.ones(len(self.x) - 1), np.arange(len(self.x) - 1) < self.wall
-        if self.membrane and name != "T":
+        if self.membrane and name not in "TG":
             cells = {"E": ~left, "R": 0 * cells}.get(name, left)
         widths = np.convolve(cells * np.diff(self.x), [0.5, 0.5])
         return cells, np.eye(len(self.x))[self.wall] if name == "R" else widths
@@ -104,21 +137,27 @@ class Model:
         heights = np.convolve(hy, [0.5, 0.5]) if len(hy) else np.ones(1)
         cells, widths = ({name: self._weights(name)[k][:, None] for name in names} for k in (0, 1))
         mass = {name: widths[name] * heights for name in names}
+        stored = {name: mass[name] * (self.capacity.get(name, 1) or 1 / FAST) for name in names}
         sites = [(self.reactions, mass["A"]), (self.on_wall, mass.get("R"))]
-        reactions = [(Reaction(equation, 1), rate, site) for listed, site in sites for equation, rate in listed]
+        reactions = [[Reaction(equation, 1), rate, site] for listed, site in sites for equation, rate in listed]
+        reactions[0][2] = reactions[0][2] * (FAST if "equilibrium" in self.terms else 1)
 
         def fields(t, flat):
             c = dict(zip(names, np.moveaxis(flat.reshape(len(self.x), len(self.y), -1), 2, 0).copy(), strict=True))
             if self.entry == "value":
                 c["A"][0] = self.shape(NUMPY, t)
+            if "G" in c:  # its one value is that of the first node
+                c["G"][:] = c["G"][0, 0]
             return c
 
         def transport(name, c):
             u, D = c[name], self.diffusivity[name](c) + 0 * c[name]
-            along = -(D[1:] + D[:-1]) / 2 * np.diff(u, axis=0) / hx
+            energy = self.charge * c["P"] if name == "A" and "P" in c else 0 * u
+            along = (D[1:] + D[:-1]) / 2 * _fitted(u, energy) / hx
             if name == "A" and self.speed:  # Scharfetter and Gummel's flux
                 along = self.speed * (u[:-1] - np.diff(u, axis=0) / np.expm1(self.speed * hx / D[1:]))
-            along, across = along * cells[name] * heights, -(D[:, 1:] + D[:, :-1]) / 2 * np.diff(u) / hy * widths[name]
+            across = (D[:, 1:] + D[:, :-1]) / 2 * _fitted(u.T, energy.T).T / hy * widths[name]
+            along = along * cells[name] * heights
             return -np.diff(along, axis=0, prepend=0, append=0) - np.diff(across, prepend=0, append=0)
 
         def slope(t, flat):
@@ -129,6 +168,9 @@ class Model:
                 for name in reaction.reactants | reaction.products:
                     gain[name] += (reaction.products.get(name, 0) - reaction.reactants.get(name, 0)) * amount
             gain["A"][-1] -= self.speed * c["A"][-1]
+            if "G" in c:
+                gain["A"][0] += (uptake := heights * self.transfer * (c["G"][0] - c["A"][0]))
+                gain["G"][0, 0] = -uptake.sum() * stored["G"][0, 0] / self.volume
             drive = self.beam(NUMPY, self.x[:, None], t) if self.entry == "beam" else self.shape(NUMPY, t)
             if self.entry in ("source", "beam"):
                 gain["A"] += drive * mass["A"]
@@ -136,7 +178,7 @@ class Model:
                 gain["A"][0] = 0
             else:
                 gain["A"][0] += heights * (drive - (self.entry == "ambient") * c["A"][0])
-            return np.stack([gain[name] / np.where(mass[name], mass[name], np.inf) for name in names], 2).ravel()
+            return np.stack([gain[name] / np.where(mass[name], stored[name], np.inf) for name in names], 2).ravel()
 
         return slope, fields
 
@@ -177,6 +219,10 @@ class Model:
         c = {name: concentration(name) / size for name, size in unit.items()}
         volume, area = unit["A"] / T, unit["A"] * L / T
         reactions = [Reaction(equation, rate=volume * rate(UFL, c)) for equation, rate in self.reactions]
+        if "equilibrium" in self.terms:
+            reactions[0] = Reaction(reactions[0].equation, rate=reactions[0].rate, instant=True)
+        if "G" in c:
+            reactions.append(Reaction("G -> A", rate=area * self.transfer * (c["G"] - c["A"]), on=1))
         reactions += [Reaction(equation, rate=area * rate(UFL, c)) for equation, rate in self.on_wall]
 
         def drive(scale):
@@ -196,7 +242,9 @@ class Model:
         if self.speed:
             more |= {"velocity": {"A": self.speed * L / T}, "bcs": [*more["bcs"], Outflow("A", on=2)]}
         if self.membrane:
-            more |= {"inside": dict.fromkeys("ABC", "in") | {"E": "out"}, "on": {"R": "wall"}}
+            more |= {"inside": dict.fromkeys({*"ABCP"} & {*c}, "in") | {"E": "out"}, "on": {"R": "wall"}}
+        more |= {"capacity": self.capacity, "potential": {"A": self.charge * c["P"]} if "P" in c else None}
+        more["well_mixed"] = {"G": self.volume * L**mesh.geometric_dimension} if "G" in c else None
         diffusivity = {name: L**2 / T * D(c) for name, D in self.diffusivity.items()}
         initial = {name: unit[name] * start(UFL, x, y) for name, start in self.initial.items()}
         return Problem(mesh, reactions, diffusivity, initial, **more)

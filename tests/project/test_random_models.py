@@ -1,7 +1,7 @@
 """Random models in random units are right with default options, and keep the guarantees on the way."""
 
 import pytest
-from random_models import Model
+from random_models import TERMS, Model
 from support import in_parallel
 
 from fe_rdsplit import StrangStepper
@@ -9,8 +9,8 @@ from fe_rdsplit import StrangStepper
 MOST_STEPS = 2000
 
 
-def check(seed, mode):
-    model = Model(seed)
+def check(seed, mode, terms=()):
+    model = Model(seed, terms)
     options = {"tolerance": {"tolerance": 1e-3}, "fixed": {"dt": model.time / 10}, "steady": {"t": model.time}}[mode]
     stepper = StrangStepper(model.problem(), **options)
     if mode == "steady":
@@ -25,6 +25,13 @@ def check(seed, mode):
 @pytest.mark.parametrize(("seed", "mode"), enumerate(["tolerance", "fixed", "steady"] * 5))
 def test_a_random_model(seed, mode):
     check(seed, mode)
+
+
+@pytest.mark.parametrize(
+    ("seed", "mode", "terms"), [(20, "tolerance", TERMS), (22, "steady", TERMS[:3]), (25, "fixed", TERMS[2:])]
+)
+def test_a_random_model_with_more_terms(seed, mode, terms):
+    check(seed, mode, terms)
 
 
 @in_parallel
