@@ -14,6 +14,7 @@ from support import (
     finished,
     network,
     relative_error,
+    unstructured,
     whole,
 )
 
@@ -86,3 +87,13 @@ def test_a_run_goes_on_once_its_law_is_finite():
         stepper.run(1)
     limit.assign(1e12)
     assert finished(stepper, 1).totals()["c"] == pytest.approx(2 / math.e, rel=1e-3)
+
+
+def test_a_wall_costs_the_same_for_each_species_of_a_shared_matrix():
+    def cycles(order):
+        bcs = [Dirichlet("P", 0, on="on_boundary")]
+        diffusivity, initial = {"A": 0.1, "P": 1}, {name: {"A": 1, "P": 0}[name] for name in order}
+        problem = Problem(unstructured(2, 0.02), [Reaction("A -> P", 1)], diffusivity, initial, bcs=bcs)
+        return finished(StrangStepper(problem, tolerance=1e-2), 1).statistics.multigrid_cycles
+
+    assert cycles("AP") == pytest.approx(cycles("PA"), rel=0.1)

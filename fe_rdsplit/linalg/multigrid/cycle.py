@@ -88,7 +88,7 @@ class Multigrid:
             level.hold(row, nodes)
         for row, held in dirichlet.items():
             self.fine.hold(row, held.nodes)
-            self._add_pulls(held, level.factors[row:])
+            self._add_pulls((row, row), held, level.factors[row:])
         self.crosses = {pair: self._add_cross(*pair, fixed) for pair, fixed in crosses.items()}
         self._direct, self.exact = Direct(level), level is self.fine
         self.struct = Struct(
@@ -100,13 +100,13 @@ class Multigrid:
         for level in self._levels:
             level.add_cross(matrix)
             matrix = matrix.coarse or matrix
-        self._add_pulls(held, np.ones(1))
+        self._add_pulls((row, source), held, np.ones(1))
         return held
 
-    def _add_pulls(self, held: DirichletNodes, factor: Array) -> None:
+    def _add_pulls(self, entry: tuple[int, int], held: DirichletNodes, factor: Array) -> None:
         held.descend()
         for coarse, (slots, pull) in zip(self._levels[1:], held.pulls, strict=False):
-            coarse.add_to_blocks((held.matrix.row, held.matrix.source), slots, pull, factor)
+            coarse.add_to_blocks(entry, slots, pull, factor)
 
     def clear(self) -> None:
         """Forget the last results. A sweep reads them with a weight of zero, so they must be finite."""
