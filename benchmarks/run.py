@@ -26,6 +26,7 @@ PROBES = [
     "warm_start",
     "small_step",
     "features",
+    "sensitivities",
     "desorption",
     "large_network",
     "hard_steps",
@@ -52,7 +53,7 @@ def work(part: str, options: argparse.Namespace) -> None:
         figures = race.results(options.repeats or (1 if options.quick else 5), options.only)
     else:
         arguments = {"million": [options.nodes], "small_step": [bool(others)], "warm_start": [options.baseline]}
-        module = import_module(part) if part in ("features", "desorption") else probes
+        module = import_module(part) if part in ("features", "sensitivities", "desorption") else probes
         figures = getattr(module, part)(*arguments.get(part, ()))
     if MPI.COMM_WORLD.rank == 0:
         print(json.dumps(figures))

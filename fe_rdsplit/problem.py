@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import firedrake as fd
 import numpy as np
 import ufl
+from ufl.classes import Expr
 
 from . import tags
 from .boundary import BoundaryCondition, Dirichlet, Flux, Outflow, PointSource, Robin
@@ -147,7 +148,10 @@ class Problem:
         signed += self._solved_potentials(potential or {})
         self.signed = np.array([name in signed for name in initial])  # by row
         self._resolution, self._facets = Resolution(), dict[Any, Place]()
-        self.initial = np.array([self.nodal("initial value", name, initial[name]) for name in initial])
+        self.initial_values = [self.concentration("initial value", name, initial[name]) for name in initial]
+        self.initial = np.array(
+            [self.nodal(name, value) for name, value in zip(initial, self.initial_values, strict=True)]
+        )
         self.diffusivity = {name: self._dependent("diffusivity", name, diffusivity[name]) for name in self.species}
         self.potential = {name: self._dependent("potential", name, value) for name, value in (potential or {}).items()}
         self.velocity = {
@@ -242,15 +246,18 @@ class Problem:
         laws = [law._replace(reaction=position[law.reaction]) for law in self.rate_laws if law.reaction in position]
         return reactions, [name for name in self.network.species if chosen is None or name in present], laws
 
-    def nodal(self, what: str, name: str, value: Any) -> Array:
-        """Evaluate a species' concentration at the nodes, and check it. It is zero outside the species' place."""
+    def concentration(self, what: str, name: str, value: Any) -> Coefficient:
+        """Read a value for a species."""
         label, signed = f"{what} of {name}", self.signed[self.species.index(name)]
         if is_function(value):
             raise ValueError(f"The {label} is a Python callable. Write it in UFL, with SpatialCoordinate.")
-        coefficient = self._coefficient(label, value, self.place(name), signed=signed)
+        return self._coefficient(label, value, self.place(name), signed=signed)
+
+    def nodal(self, name: str, coefficient: Coefficient) -> Array:
+        """Evaluate such a value at the nodes, and check it. It is zero outside the species' place."""
         values = coefficient.nodal(pointwise=True)
         self._resolution.check(coefficient, pointwise=True)
-        return self.one_value(label, values) if self.well_mixed[self.species.index(name)] else values
+        return self.one_value(coefficient.label, values) if self.well_mixed[self.species.index(name)] else values
 
     def one_value(self, label: str, values: Array) -> Array:
         """Return the nodal values of a well-mixed species, which may differ by rounding alone, without that."""
@@ -264,7 +271,10 @@ class Problem:
     def _storage(self, name: str, capacity: Mapping[str, Any], volumes: Mapping[str, Any]) -> Storage:
         label, place, value = f"capacity of {name}", self.place(name), capacity.get(name, 1)
         if name in volumes:
-            return Storage(place, volume=number(f"The volume of {name}", volumes[name], positive=True))
+            size = number(f"The volume of {name}", given := volumes[name], positive=True)
+            return Storage(
+                place, volume=self._coefficient(f"volume of {name}", given if isinstance(given, Expr) else size)
+            )
         if isinstance(value, Mapping):
             value = by_region(label, value, place, whole=True)
         return Storage(place, None if is_number(value) and value == 1 else self._coefficient(label, value, place))

@@ -1,12 +1,13 @@
 """The stepper: Strang splitting where that is accurate, and a coupled step where it is not."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, TypeAlias
 from weakref import WeakKeyDictionary
 
-import numpy as np
+import firedrake as fd
 from firedrake.petsc import PETSc
 
 from .boundary import BoundaryCondition
@@ -20,17 +21,21 @@ from .control.steady import find_steady
 from .control.step import Step
 from .control.stops import Event, Stops
 from .discrete import diagnostics
+from .discrete.coefficient import Coefficient
 from .discrete.formula import Stamp
 from .discrete.state import State
 from .errors import StepError
 from .linalg.newton import Settings
 from .methods import balance
 from .methods.bdf import BDF
-from .methods.implicit import Implicit, check_parameters
+from .methods.implicit import Implicit, check_parameters, equation_for
 from .methods.split import SplitStep
+from .methods.staggered import Staggered
 from .problem import Problem
 from .support.checks import number, one_of, optional_positive, within
-from .support.parallel import Array
+from .support.internals import refuse_taping
+from .support.parallel import Array, warn
+from .system.sensitivity.parameter import read_parameters
 from .system.system import System
 from .system.tables import TableRanges
 
@@ -42,6 +47,11 @@ _CURES = {
     "paper": "Use scheme='robust', give a tolerance, or take a shorter dt.",
 }
 _REACHED: WeakKeyDictionary[Any, float] = WeakKeyDictionary()  # where the last step left each time Constant
+_WRITTEN = (
+    "A concentration was changed in place, so its sensitivities stay as they were, which is right only if a fixed "
+    "amount was added. Write stepper.concentrations[name] = expression, and they follow."
+)
+By: TypeAlias = fd.Constant | str | None
 Observer = Callable[["StrangStepper"], object]
 
 
@@ -80,6 +90,9 @@ class StrangStepper:
         Options for PETSc's SNES in the diffusion stage of a split step, as in Firedrake.
     coupled_parameters
         Options for the SNES of a coupled step. Its prefix is ``options_prefix`` followed by ``coupled_``.
+    sensitivities
+        Constants in the problem, by which the solution is differentiated as it goes: see `sensitivity`. All steps are
+        then coupled. A dictionary gives them the names that they have in messages and in the output.
 
     Attributes
     ----------
@@ -89,6 +102,8 @@ class StrangStepper:
         A degree-1 Function for each species, by name. They may be changed between steps.
     adaptive
         Whether the stepper chooses its own steps.
+    sensitivities
+        Those Constants by name.
     statistics
         The work done so far, and the kinds of step that did it.
     inherited_time
@@ -112,6 +127,7 @@ class StrangStepper:
         solver_parameters: Mapping[str, Any] | None = None,
         options_prefix: str | None = None,
         coupled_parameters: Mapping[str, Any] | None = None,
+        sensitivities: Sequence[fd.Constant] | Mapping[str, fd.Constant] | None = (),
     ) -> None:
         if not isinstance(problem, Problem):
             raise ValueError(f"The first argument must be a Problem, not {problem!r}.")
@@ -120,10 +136,13 @@ class StrangStepper:
         if scheme == "paper" and coupling == "coupled":
             raise ValueError("The paper's scheme always splits. For coupling='coupled', use scheme='robust'.")
         self.problem, self.scheme = problem, scheme
-        if problem.inseparable and (scheme == "paper" or coupling == "split"):
+        self.parameters = read_parameters(problem, sensitivities)
+        self.sensitivities = {parameter.name: parameter.constant for parameter in self.parameters}
+        self.inseparable = problem.inseparable or ("sensitivities" if self.parameters else None)
+        if self.inseparable and (scheme == "paper" or coupling == "split"):
             what, cure = ("The paper's scheme", "scheme") if scheme == "paper" else ("A split step", "coupling")
-            raise ValueError(f"{what} cannot take {problem.inseparable}. Leave {cure} at its default.")
-        self.coupling = "split" if scheme == "paper" else "coupled" if problem.inseparable else coupling
+            raise ValueError(f"{what} cannot take {self.inseparable}. Leave {cure} at its default.")
+        self.coupling = "split" if scheme == "paper" else "coupled" if self.inseparable else coupling
         self.t, self.dt = number("The time t", problem.start if t is None else t), None if dt is _LEFT_OUT else dt
         self.inherited_time = self.t if t is None and self.t == _REACHED.get(problem.time) else None
         if dt is not _LEFT_OUT and (dt is not None or tolerance is None):
@@ -148,9 +167,14 @@ class StrangStepper:
         jumps = any(condition.holds and condition.coefficients[0].timed for condition in system.conditions)
         inset = jumps and (self.adaptive or self.coupling == "auto")
         split = SplitStep(system, scheme, settings, tolerance=tolerance, inset=inset)
+
+        def coupled() -> BDF:
+            implicit = Implicit(equation_for(system, parameters), parameters, prefix)
+            return Staggered(implicit, self.parameters, prefix) if self.parameters else BDF(implicit)
+
         self.controller = Controller(
             split,
-            lambda: BDF(Implicit(system, parameters, prefix)),
+            coupled,
             self.coupling,
             accuracy,
             longest,
@@ -159,11 +183,11 @@ class StrangStepper:
         )
 
         self.concentrations = Concentrations(problem, positive=scheme == "paper")
-        values = self.concentrations.read()
-        repaired, blended = np.zeros((2, len(values)))
-        self._state = State(
-            values, np.zeros(len(problem.bcs)), repaired, blended, diagnostics.sizes(problem.space, values)
-        )
+        self.concentrations.on_assignment = self._differentiate_assignment if self.parameters else None
+        starts = [self.concentrations.read(), *(parameter.derived.initial for parameter in self.parameters)]
+        first, *others = (State.starting(v, len(problem.bcs), diagnostics.sizes(problem.space, v)) for v in starts)
+        self._state = replace(first, sensitivities=tuple(others))
+        self._measured: tuple[Any, Any, list[balance.Balance]] = None, None, []
         self._last_step: Step | None = None
         given = problem.coefficients
         self._stamp = Stamp(problem.space, *(c.expression for c in given), ignore=problem.is_driven)
@@ -199,6 +223,8 @@ class StrangStepper:
         state, saved = self._state, controller.save()
         try:
             step = controller.advance(state, t, self.dt, self._stops.landing(t, until))
+            for parameter in self.parameters:
+                parameter.require_visible(step.t)
             self.concentrations.write(step.after.values)
             self._state, self.t, self.dt, self._last_step = step.after, step.t, step.next_dt or self.dt, step
         except BaseException:
@@ -224,6 +250,7 @@ class StrangStepper:
 
         Concentrations that have been changed are then brought to their equilibria, and algebraic ones solved for.
         """
+        refuse_taping()
         if not self._begun:
             self._begun = True
             for action in self._stops.at(number("The time t", self.t)):
@@ -323,6 +350,8 @@ class StrangStepper:
         if self.concentrations.differ_from(self._state.values):
             self._state.values, self._unsettled = self.concentrations.read(), True
             self.controller.multistep.forget_past()
+            if self.parameters:
+                warn(self.problem.space.comm, _WRITTEN)
         return self._state
 
     @state.setter
@@ -330,6 +359,15 @@ class StrangStepper:
         self.concentrations.write(state.values)
         self._state, self._unsettled = state.with_values(self.concentrations.read()), True
         self.controller.multistep.forget_past()
+
+    def _differentiate_assignment(self, row: int, given: Coefficient, values: Array) -> None:
+        state = self.state.copy()
+        for parameter, own in zip(self.parameters, state.sensitivities, strict=True):
+            own.values[row] = parameter.assigned(
+                given, dict(zip(self.concentrations.values(), own.values, strict=True))
+            )
+        state.values[row] = values
+        self.state = state
 
     def has_past(self) -> bool:
         """Whether the next coupled step builds on past states, as nothing has been changed since the last one."""
@@ -355,15 +393,38 @@ class StrangStepper:
         """
         return diagnostics.free_energy(self.problem.storage, self.state.values, self._system.energies(self.t).internal)
 
-    def totals(self) -> dict[str, float]:
+    def sensitivity(self, species: str, parameter: fd.Constant | str) -> fd.Function:
+        """Return the present derivative of a species by one of the ``sensitivities``, in a new Function.
+
+        For the derivatives of `totals`, `means`, `crossed`, `fluxes` and `rates`, give those the parameter as ``by``.
+        """
+        name, index = self.concentrations[species].name(), self._index(parameter)
+        values = self.state.sensitivities[index].values[self.problem.species.index(name)]
+        return self.problem.space.function(values, self.parameters[index].label(name))
+
+    def _index(self, parameter: fd.Constant | str) -> int:
+        for index, known in enumerate(self.parameters):
+            if parameter is known.constant or (isinstance(parameter, str) and parameter == known.name):
+                return index
+        raise ValueError(f"The stepper has no sensitivity to {parameter!r}. Give it that in sensitivities=[...].")
+
+    def state_or_derivative(self, by: By) -> State:
+        """Return the `state`, or its derivative by one of the ``sensitivities``."""
+        return self.state if by is None else self.state.sensitivities[self._index(by)]
+
+    def totals(self, by: By = None) -> dict[str, float]:
         """Return the integral of each species over its place, with its capacity or its well-mixed volume."""
-        amounts = diagnostics.totals(self.problem.storage, self.state.values)
+        values = self.state_or_derivative(by).values
+        if by is None:
+            amounts = diagnostics.totals(self.problem.storage, values)
+        else:
+            amounts = self.parameters[self._index(by)].totals(self._state.values, values)
         return self._by_name(amounts / [place.scale for place in self.problem.places])
 
-    def means(self) -> dict[str, float]:
+    def means(self, by: By = None) -> dict[str, float]:
         """Return the mean concentration of each species over its place."""
-        places = self.problem.places
-        return self._by_name(diagnostics.totals(places, self.state.values) / [p.scale * p.size for p in places])
+        places, values = self.problem.places, self.state_or_derivative(by).values
+        return self._by_name(diagnostics.totals(places, values) / [p.scale * p.size for p in places])
 
     def extremes(self) -> dict[str, tuple[float, float]]:
         """Return the lowest and the highest value of each species in its place."""
@@ -378,28 +439,36 @@ class StrangStepper:
         laws = self.problem.conservation_laws
         return {format_sum(law): math.fsum(w * totals[name] for name, w in law.items()) for law in laws}
 
-    def crossed(self) -> dict[BoundaryCondition, float]:
+    def crossed(self, by: By = None) -> dict[BoundaryCondition, float]:
         """Return the mass that has come in through each boundary condition, in the units of `totals`.
 
         What left counts as negative.
         """
-        return self._by_condition(self._state.crossed)
+        return self._by_condition(self.state_or_derivative(by).crossed)
 
-    def fluxes(self) -> dict[BoundaryCondition, float]:
+    def fluxes(self, by: By = None) -> dict[BoundaryCondition, float]:
         """Return the amount that now comes in through each boundary condition in unit time: the slope of `crossed`."""
-        return self._by_condition(self._balance().fluxes) if self.problem.bcs else {}
+        return self._by_condition(self._balance(by).fluxes) if self.problem.bcs else {}
 
-    def rates(self) -> dict[str, float]:
+    def rates(self, by: By = None) -> dict[str, float]:
         """Return each reaction's present net rate, integrated over where it acts. Those of one ``name`` add up."""
         reactions, result = self.problem.network.reactions, dict[str, float]()
         if reactions:
-            rates = balance.by_reaction(self._system, self._balance().rates, self._state.values)
+            net, values = self._balance(by).rates, self.state_or_derivative(by).values
+            derivatives = None if by is None else (self.parameters[self._index(by)].derived, values)
+            rates = balance.by_reaction(self.problem, net, self._state.values, derivatives)
             for reaction, rate in zip(reactions, rates, strict=True):
                 result[reaction.name] = result.get(reaction.name, 0.0) + rate
         return result
 
-    def _balance(self) -> balance.Balance:
-        multistep, has_past, values = self.controller.multistep, self.has_past(), self._state.values
+    def _balance(self, by: By) -> balance.Balance:
+        has_past = self.has_past()
+        if self._measured[0] is not self._state.values or self._measured[1] != self._left_at:
+            self._measured = self._state.values, self._left_at, self._measure(has_past)
+        return self._measured[2][0 if by is None else 1 + self._index(by)]
+
+    def _measure(self, has_past: bool) -> list[balance.Balance]:
+        multistep, values = self.controller.multistep, self._state.values
         # A step ends on the values from just before a jump.
         t = self.t - margin(self.t, self._last_step.dt) if self._last_step else self.t
         work = vars(self.statistics).copy()

@@ -1,11 +1,12 @@
 """The Functions through which the user sees and changes the solution."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 
+from ..discrete.coefficient import Coefficient
 from ..problem import Problem
 from ..support import internals
 from ..support.checks import suggestion
@@ -13,10 +14,14 @@ from ..support.parallel import Array, global_max
 
 
 class Concentrations(Mapping[str, fd.Function]):
-    """A Function for each species. Assigning to an entry sets the values of that same Function."""
+    """A Function for each species. Assigning to an entry sets the values of that same Function.
+
+    Just before, ``on_assignment`` gets the row of the species, what is assigned, and its nodal values.
+    """
 
     def __init__(self, problem: Problem, *, positive: bool) -> None:
         self._problem, self._positive = problem, positive
+        self.on_assignment: Callable[[int, Coefficient, Array], None] | None = None
         space, names = problem.space, problem.species
         self._storage = np.zeros((len(names), internals.local_size(space.V)))  # so that one comparison sees them all
         self._functions = {
@@ -30,7 +35,10 @@ class Concentrations(Mapping[str, fd.Function]):
         return self._functions[name]
 
     def __setitem__(self, name: str, value: Any) -> None:
-        function, values = self[name], self._problem.nodal("concentration", name, value)
+        function, given = self[name], self._problem.concentration("concentration", name, value)
+        values = self._problem.nodal(name, given)
+        if self.on_assignment:
+            self.on_assignment(self._problem.species.index(name), given, values)
         function.dat.data_wo[:] = values
 
     def __iter__(self) -> Iterator[str]:

@@ -83,4 +83,5 @@ SETTLED = 0.01  # The share of the tolerance that a solve may leave. In so long 
 PACE = 0.25, 4, 1e4  # By which such a step may change: at least, at most, and once the state has stopped changing
 RUNAWAY = 0.5  # The most that it may be, times a rate of growth. At 1, backward Euler turns growth into decay.
 FOREVER = 1e32  # A step that is so many times longer than the first to change nothing shows that nothing will.
+SENSITIVITY_AT_REST = 1e-9  # The least tolerance of a sensitivity, which adds its own rounding to the state's
 MOST_PSEUDO_STEPS = 1000  # Ordinary models take under a hundred.

@@ -18,9 +18,11 @@ from ..support.parallel import TINY, Array, warn
 from ..system.system import System
 from . import constants as k
 from .forcing import Forcing
-from .norm import Tolerance, least_sizes
+from .norm import Tolerance, least_sizes, sizes_so_far
 from .sampling import margin
 from .step import Step, shorten
+
+_USED_UP = "It does so where a law uses a species up. Let that law fall to zero smoothly, as S / (K + S) does."
 
 
 @dataclass
@@ -130,7 +132,7 @@ class Multistep:
         return self._result(), count
 
     def _result(self) -> State:
-        self._solution.values = self.bdf.values(self.bdf.past[0])
+        self.bdf.write(self._solution)
         return self._solution
 
     def _prepare(self, solution: State, t: float, until: float, wanted: float | None) -> None:
@@ -218,7 +220,12 @@ class Multistep:
         both = Correction(
             one.distance + two.distance, one.repaired + two.repaired, two.crossed, max(one.blended, two.blended)
         )
-        trial = trial._replace(change=whole.trial.change, errors={1: bdf.distance()}, correction=both)
+        others = [
+            t._replace(errors={1: s.distance()}) for s, t in zip(bdf.sensitivities, trial.sensitivities, strict=True)
+        ]
+        trial = trial._replace(
+            change=whole.trial.change, errors={1: bdf.distance()}, correction=both, sensitivities=others
+        )
         return self._error_test(trial, 1, self._floor())._replace(
             visible=min(whole.visible, first.visible, second.visible)
         )
@@ -272,26 +279,27 @@ class Multistep:
         )
         state.solver = bdf.implicit.estimates
         # What grows from nothing has the same relative error in any step. Its floor is what a first step brings.
+        brings = min(k.FIRST[1] * state.interval / step, 1)
         if not peak.all():
-            brought = trial.size * min(k.FIRST[1] * state.interval / step, 1)
-            state.floor = tuple(np.where(peak + state.floor > 0, state.floor, brought).tolist())
+            state.floor = tuple(np.where(peak + state.floor > 0, state.floor, brings * trial.size).tolist())
             floor = self._floor()
+        for own, found in zip(self._solution.sensitivities, trial.sensitivities, strict=True):
+            own.peak = np.where(own.peak > 0, own.peak, brings * found.size)
         return self._error_test(trial, order, floor)
 
     def _error_test(self, trial: Trial, order: int, floor: Array) -> _Attempt:
-        equation, relative, change, moved = (
-            self.bdf.equation,
-            self._tolerance.relative,
-            trial.change,
-            trial.correction.distance,
-        )
-        if (
-            equation.negative_weights
-        ):  # no shorter step cures its undershoot, and the next begins by undoing the projection
+        equation, relative = self.bdf.equation, self._tolerance.relative
+        change, moved = trial.change, trial.correction.distance
+        # No shorter step cures the undershoot of negative weights, and the next begins by undoing the projection.
+        if equation.negative_weights:
             unrest = (moved / (trial.size + TINY)).max() / relative**k.OF_CHANGE * k.BIAS
             change, moved = np.maximum(change, unrest * trial.size), np.maximum(moved - k.UNDERSHOOT * trial.size, 0)
         weights = self._weights(trial.size, change, floor)
         scaled = {q: np.maximum(error, moved) / weights for q, error in (trial.errors or {order: moved}).items()}
+        others = self._solution.sensitivities
+        for sensitivity, own, found in zip(self.bdf.sensitivities, others, trial.sensitivities, strict=True):
+            allowed = sensitivity.weights(weights, relative, sizes_so_far(self._problem, own.peak, found.size))
+            scaled |= {q: np.append(scaled[q], error / allowed) for q, error in found.errors.items()}
         # The edge of a front or a seed decides what follows, so its relative error counts too.
         growth = min(trial.step * trial.growth, k.LARGEST_GROWTH)
         scaled_errors = {
@@ -303,14 +311,20 @@ class Multistep:
             visible = equation.visible_share(states, self.bdf.ages(trial.step), weights)
 
         def cause() -> str:
-            row = int(scaled[order].argmax())
-            return f"The error in {self._problem.species[row]} at {self.bdf.locate(row)} stays too large."
+            number, row = divmod(int(scaled[order].argmax()), len(weights))
+            name = self._problem.species[row]
+            if not number:
+                return f"The error in {name} at {self.bdf.locate(row)} stays too large."
+            culprit = self.bdf.sensitivities[number - 1]
+            return f"The sensitivity of {name} to {culprit.parameter.name} jumps at {culprit.locate(row)}. {_USED_UP}"
 
         return _Attempt(trial, scaled_errors, visible, cause)
 
     def _accept(self, trial: Trial, step: float) -> None:
         solution, state = self._solution, self.state
         solution.crossed, solution.peak = trial.crossed, np.maximum(solution.peak, trial.size)
+        for own, found in zip(solution.sensitivities, trial.sensitivities, strict=True):
+            own.peak = np.maximum(own.peak, found.size)
         solution.repaired += trial.correction.repaired
         np.maximum(solution.blended, trial.correction.blended, out=solution.blended)
         state.elapsed += step

@@ -54,3 +54,9 @@ class Tolerance(NamedTuple):
 def least_sizes(problem: Problem, peak: Array) -> Array:
     """Return the size below which each species is next to none, given the largest values so far."""
     return np.maximum(SCARCE * peak, UNSEEN * problem.largest_related(peak) + LEAST_SIZE)
+
+
+def sizes_so_far(problem: Problem, peak: Array, size: Array) -> Array:
+    """Return the size by which a sensitivity is judged. One that is next to none beside its relatives is rounding."""
+    size = np.maximum(peak, size)
+    return np.maximum(size, SCARCE * problem.largest_related(size))

@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
-import firedrake as fd
 import numpy as np
 import ufl
 from numpy.typing import NDArray
@@ -107,7 +106,11 @@ class _Field:
                 present = present & problem.facets_of(bc).present
         # Concentrations are taken as they were at the start, so that a resumed run sees the same.
         dependent = [d for d in (*problem.diffusivity.values(), *problem.potential.values()) if d[0] is coefficient]
-        frozen = {f: _copy(f, problem.initial[row]) for d in dependent for row, f in (d.concentrations or {}).items()}
+        frozen = {
+            f: problem.space.function(problem.initial[row])
+            for d in dependent
+            for row, f in (d.concentrations or {}).items()
+        }
         self._formula = Formula(ufl.replace(expression, frozen) if frozen else expression, problem.space, problem.time)
         self._nodes = np.flatnonzero(present)
 
@@ -142,9 +145,3 @@ class _Field:
         with np.errstate(all="ignore"):
             parts = [(self._values(chunk, self._probes) - self._start) ** 2 @ self._weights for chunk in chunks]
         return global_sum(self._comm, np.concatenate([np.empty(0), *parts])) + self._least
-
-
-def _copy(function: fd.Function, values: Array) -> fd.Function:
-    result = fd.Function(function.function_space())
-    result.dat.data_wo[:] = values
-    return result

@@ -5,6 +5,7 @@ takes steps of backward Euler that grow without bound, until they are Newton's (
 doi:10.1137/S0036142996304796).
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,13 +14,13 @@ from ..chemistry.stoichiometry import conserved_sums
 from ..discrete.diagnostics import sizes, totals
 from ..discrete.state import State
 from ..errors import StepError
-from ..methods.bdf import BDF
+from ..methods.bdf import BDF, Trial
 from ..methods.projection import NEGATIVE_WEIGHTS
 from ..problem import Problem
 from ..support.parallel import TINY, Array
 from ..system.reactions.rates import SCARCE
 from . import constants as k
-from .norm import least_sizes
+from .norm import least_sizes, sizes_so_far
 
 _ROUNDING = 1e-14  # of a species' total
 
@@ -35,12 +36,14 @@ class _Step(NamedTuple):
     size: Array
     change: Array
     crossed: Array
+    sensitivities: Sequence[Trial]
 
 
 class _Continuation:
     """The steps from the ``start``, for the coefficients of the time ``t``.
 
-    ``undershoots`` says whether the last one that was solved took a value below zero.
+    ``undershoots`` says whether the last one that was solved took a value below zero. ``restless`` names a parameter
+    whose sensitivity still changes. Once none does, they sit out the endless steps, which would add only rounding.
     """
 
     def __init__(self, bdf: BDF, start: State, t: float, tolerance: float) -> None:
@@ -54,6 +57,8 @@ class _Continuation:
         self.undershoots, self._sums = False, _kept_by_equilibria(equation.problem)
         self._start, self._passed = start, self.state.crossed - start.crossed
         self._most, self._rising, self._elapsed = self._integrals(abs(equation.c)), self._peak == 0, 0.0
+        self.sensitivities = bdf.sensitivities
+        self.restless = next((sensitivity.parameter.name for sensitivity in self.sensitivities), None)
 
     def time_scales(self) -> tuple[float, float]:
         """Return that of the fastest reaction, which no growth can outrun, and the longest of any species."""
@@ -68,16 +73,17 @@ class _Continuation:
         self._bdf.implicit.estimates = 1, self._bdf.implicit.estimates[1]  # each solve is checked
         # What has not arrived yet would be solved to the last digit of a tail, where multigrid leaves its noise.
         least = np.maximum(floor, self._rising * self._equation.problem.largest_related(self._peak))
-        trial = self._bdf.attempt(1, length, self._t, lambda size, _: aim * np.maximum(size, least), k.NEWTON * k.PATH)
+        trial = self._bdf.attempt(
+            1, length, self._t, lambda size, _: aim * np.maximum(size, least), k.NEWTON * k.PATH, relative=aim
+        )
         self._scale = scale = np.maximum(trial.size, floor) + TINY
         self.undershoots = bool(trial.correction.repaired.any())
         moved = trial.correction.distance - k.UNDERSHOOT * trial.size * self._equation.negative_weights
         if (too_far := moved > k.PATH * np.maximum(self._peak, scale)).any():
             raise StepError(f"{self._equation.problem.species[too_far.argmax()]} does not stay positive and conserved.")
         residual = (self._equation.c - self._bdf.past[0].state) / length
-        return _Step(
-            length, residual, trial.size, self._stores * trial.change / scale, trial.crossed - self.state.crossed
-        )
+        change, crossed = self._stores * trial.change / scale, trial.crossed - self.state.crossed
+        return _Step(length, residual, trial.size, change, crossed, trial.sensitivities)
 
     def longer_by(self, step: _Step, before: _Step) -> float:
         """Return by what factor the step could be longer and still follow the path, judged by the one ``before``."""
@@ -106,6 +112,19 @@ class _Continuation:
         )
         self._most = np.maximum(self._most, self._integrals(abs(self._equation.c)))
 
+    def watch_sensitivities(self, step: _Step, *, at_rest: bool) -> None:
+        """After an accepted step, find out whether they rest too, if the state is ``at_rest``."""
+        problem, tolerance, names = self._equation.problem, max(self._tolerance, k.SENSITIVITY_AT_REST), []
+        for sensitivity, own, found in zip(
+            self.sensitivities, self.state.sensitivities, step.sensitivities, strict=False
+        ):
+            own.peak = sizes_so_far(problem, own.peak, found.size)
+            allowed = sensitivity.weights(tolerance * self._scale, tolerance, own.peak)
+            names += [sensitivity.parameter.name] * bool((self._stores * found.change > allowed).any())
+        names += [sensitivity.parameter.name for sensitivity in self.sensitivities] * (not at_rest)
+        self.restless = next(iter(names), None)
+        self._bdf.sensitivities = self.sensitivities if self.restless else ()
+
     def imbalance(self, step: _Step) -> Array:
         """Return each species' net gain after an accepted step, as a share of its own sources and sinks.
 
@@ -119,12 +138,27 @@ class _Continuation:
         return np.where(sums, shares[:, None], 0).max(axis=0, initial=0)
 
     def result(self) -> State:
-        self.state.values = self._bdf.values(self._bdf.past[0])
-        self.state.peak = np.maximum(self.state.peak, self._peak)
-        self.state.crossed = self._start.crossed + _shares(
-            self._equation.problem, self._start, self.state, self._passed
+        if self.restless:
+            raise self.no_sensitivity()
+        problem, start, end, self._bdf.sensitivities = (
+            self._equation.problem,
+            self._start,
+            self.state,
+            self.sensitivities,
         )
-        return self.state
+        self._bdf.write(end)
+        end.peak, change = np.maximum(end.peak, self._peak), end.values - start.values
+        end.crossed = start.crossed + _shares(problem, totals(problem.storage, change), self._passed)
+        for sensitivity, old, new in zip(self.sensitivities, start.sensitivities, end.sensitivities, strict=True):
+            gains = sensitivity.parameter.totals(change, new.values - old.values)
+            new.crossed = old.crossed + _shares(problem, gains, np.copysign(self._passed, new.crossed - old.crossed))
+        return end
+
+    def no_sensitivity(self) -> StepError:
+        return StepError(
+            f"The steady state has no sensitivity to {self.restless}: that keeps changing when the state is at rest. "
+            "The least change of this parameter may lead to quite another state."
+        )
 
 
 def find_steady(bdf: BDF, start: State, t: float, tolerance: float) -> State:
@@ -133,7 +167,15 @@ def find_steady(bdf: BDF, start: State, t: float, tolerance: float) -> State:
     A small change is no proof of rest. So a state is accepted only if each species' net gain is small beside its own
     sources and sinks, and if ever longer steps leave it in place, for as long as they can be solved.
     """
-    problem, path, (shorter, longer, leap) = bdf.equation.problem, _Continuation(bdf, start, t, tolerance), k.PACE
+    path = _Continuation(bdf, start, t, tolerance)
+    try:
+        return _follow(path, bdf, tolerance)
+    finally:
+        bdf.sensitivities = path.sensitivities
+
+
+def _follow(path: _Continuation, bdf: BDF, tolerance: float) -> State:
+    problem, (shorter, longer, leap) = bdf.equation.problem, k.PACE
     statistics = bdf.equation.system.statistics
     (length, longest), last, rests_since, unsolved, cause = path.time_scales(), None, None, 0, ""
     for _ in range(k.MOST_PSEUDO_STEPS):
@@ -154,15 +196,18 @@ def find_steady(bdf: BDF, start: State, t: float, tolerance: float) -> State:
             statistics.rejected_steps += 1
             continue
         path.accept(step)
+        path.watch_sensitivities(step, at_rest=rests and length >= longest)
         statistics.substeps += 1
         last, rests_since, unsolved, cause = step, (rests_since or max(length, longest)) if rests else None, 0, ""
         if rests_since and length >= k.FOREVER * rests_since and (path.imbalance(step) <= tolerance).all():
             return path.result()
-        length *= factor
+        length *= min(factor, longer) if path.restless else factor
         if not length * step.size.max() < 1 / TINY**0.5:
             break
     if bdf.equation.negative_weights and path.undershoots:
         cause += f" {NEGATIVE_WEIGHTS}"
+    if rests_since and path.restless:
+        raise path.no_sensitivity()
     if not last:
         raise StepError(f"No steady state was found.{cause}")
     worst = int((path.imbalance(last) if rests_since else last.change).argmax())
@@ -183,8 +228,8 @@ def _kept_by_equilibria(problem: Problem) -> Array:
     )
 
 
-def _shares(problem: Problem, start: State, end: State, passed: Array) -> Array:
-    """No time has passed, so book on the boundary conditions just what the conserved sums have gained.
+def _shares(problem: Problem, gained: Array, passed: Array) -> Array:
+    """No time has passed, so book on the boundary conditions just what the conserved sums of species have ``gained``.
 
     They share it in proportion to what ``passed`` through them on the way, and none against that direction.
     """
@@ -193,7 +238,7 @@ def _shares(problem: Problem, start: State, end: State, passed: Array) -> Array:
         return shares
     laws = np.array([[float(law.get(name, 0)) for name in problem.species] for law in problem.conservation_laws])
     through = laws[:, [problem.species.index(bc.species) for bc in problem.bcs]]
-    gains = laws @ totals(problem.storage, end.values - start.values)
+    gains = laws @ gained
     while weights.any():
         scaled = through * np.sqrt(weights)
         unit = 1 / np.where(scaled.any(axis=1), abs(scaled).max(axis=1), np.inf)  # each law has its own

@@ -19,8 +19,10 @@ from ufl.domain import extract_domains
 from .. import tags
 from ..support import internals
 from ..support.parallel import Array, global_max
-from ..symbolic.expressions import Floor, symbols
+from ..symbolic.derivatives import Directions, defined, derivative
+from ..symbolic.expressions import Floor, is_literal, symbols
 from .formula import Formula, Stamp
+from .numbers import for_ufl
 from .place import Place
 from .space import Space
 
@@ -207,6 +209,17 @@ class Coefficient:
         """Return by how much a slope fails to meet itself at each node of a periodic mesh's seams, if it can."""
         return self._seam_gaps() if self.space.periodic and not (self.uniform or self._broken) else None
 
+    def derivative(self, directions: Directions, name: str) -> "Coefficient":
+        """Return the derivative by the parameter ``name``, which is brought to the nodes just as the value is."""
+        slope = defined(derivative(self.expression, directions))
+        rank, label = len(slope.ufl_shape) * (not isinstance(slope, Zero)), f"derivative by {name} of the {self.label}"
+        changing = [*self.changing, *(directions[function] for function in self.changing if function in directions)]
+        options: Any = {"vector": rank == 1, "tensor": rank == 2, "checked": self._checked, "changing": changing}
+        value = 0.0 if isinstance(slope, Zero) else float(slope) if is_literal(slope) else slope
+        result = Coefficient(label, value, self.space, self.time, signed=True, place=self.place, **options)
+        result.rough, result._broken = self.rough, self._broken
+        return result
+
     def number(self) -> float:
         """Return the present value of a uniform coefficient, checked."""
         value = float(self.formula(self._clock[0])) if self._number is None else self._number
@@ -268,7 +281,7 @@ def is_broken(expression: Expr) -> bool:
 
 def to_ufl(label: str, value: Any) -> Expr:
     """Convert a number, an expression or a matrix of these."""
-    if isinstance(value, Expr):
+    if isinstance(value := for_ufl(value), Expr):
         return value
     if is_number(value) and math.isfinite(value):
         return ufl.as_ufl(float(value))

@@ -1,15 +1,17 @@
 """The UFL forms of advection, as flows along the edges, and how well the cells resolve a flow or a drift."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
 from ufl import dot, inner
+from ufl.classes import Zero
 
 from ..support import internals
 from ..support.parallel import Array, global_max
+from ..symbolic.derivatives import Directions, defined, derivative
 from .coefficient import Coefficient
 from .edges import EdgeEntries, suits
 from .place import Place
@@ -27,7 +29,7 @@ class Peclet:
     """
 
     def __init__(self, place: Place, drift: Any, D: Any = 1) -> None:
-        self._comm, mesh = place.space.comm, place.space.mesh
+        self._space, self._comm, mesh = place.space, place.space.comm, place.space.mesh
         # The rate at which the drift crosses a cell, in a form that favours none of its corners.
         speeds = dot(ufl.JacobianInverse(mesh), drift := place.along(drift))
         others = sum(speeds) ** 2 if mesh.ufl_cell().is_simplex else dot(speeds, speeds)
@@ -35,12 +37,19 @@ class Peclet:
         number = square / ufl.max_value(crossing * D, ufl.max_value(square / _INFINITE, 1e-300))
         self._measure: Callable[[], Array]
         if place.surface:
-            self.number, self._measure = number, place.averager(number)
+            self.number, self._measure, self._expression = number, place.averager(number), None
             return
         for region in place.regions:
             number = ufl.conditional(region > 0.5, number, 0)
-        self.number = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
+        self.number, self._expression = fd.Function(fd.FunctionSpace(mesh, "DG", 0)), number
         self._measure = place.space.at_centres(number, self.number)
+
+    def derivative(self, directions: Directions) -> tuple[Directions, Callable[[], Any]]:
+        """Return the ``directions`` with that of the ``number``, and a function that brings it up to date."""
+        if self._expression is None or isinstance(slope := derivative(self._expression, directions), Zero):
+            return directions, lambda: None
+        cells = fd.Function(self.number.function_space())
+        return {**directions, self.number: cells}, self._space.at_centres(defined(slope), cells)
 
     def __call__(self) -> float:
         largest = float(global_max(self._comm, np.fmax.reduce(self._measure(), initial=0)))
@@ -82,23 +91,41 @@ class Flow:
             share *= isotropy + (1 - isotropy) * ufl.min_value(2 * half / RESOLVED, 1) ** 4
 
         self._often = velocity.timed or diffusivity.timed or bool(diffusivity.changing)
-        self._edges, degree = None, 4 if space.symmetry else 3
+        self._place, self._velocities, self._edges = place, (v, share * v), None
         if self._often and suits(space.mesh) and space.mesh.topological_dimension > 1 and not place.surface:
-            element = fd.FiniteElement("N1curl", space.mesh.ufl_cell(), 1, variant="point")
+            self._element = element = fd.FiniteElement("N1curl", space.mesh.ufl_cell(), 1, variant="point")
             self._edges = EdgeEntries(space.V, space.size, fd.FunctionSpace(space.mesh, element), directed=True)
-            both = dot(fd.TestFunction(fd.VectorFunctionSpace(space.mesh, element, dim=2)), v)
-            integrands = [both[0] + share * both[1]]
+        self._assemblers = self._prepare(self._velocities)
+
+    def _prepare(self, velocities: Sequence[Any]) -> list[internals.Assembly]:
+        place, space = self._place, self._space
+        if self._edges:
+            tests = fd.TestFunction(fd.VectorFunctionSpace(space.mesh, self._element, dim=2))
+            integrands = [sum(dot(tests[i, :], v) for i, v in enumerate(velocities))]
         else:
             u, test = fd.TrialFunction(space.V), space.test
-            flow = test * dot(v, place.gradient(u)) - u * dot(v, place.gradient(test))
-            integrands = [flow, share * flow]
-        self._assemblers = [internals.Assembly(place.integral(integrand, degree=degree)) for integrand in integrands]
+            integrands = [dot(v, test * place.gradient(u) - u * place.gradient(test)) for v in velocities]
+        return [internals.Assembly(place.integral(part, degree=4 if space.symmetry else 3)) for part in integrands]
+
+    def _entries(self, assemblers: list[internals.Assembly]) -> list[Array]:
+        entries = [assembly() for assembly in assemblers]
+        return [self._edges.read(np.ascontiguousarray(vector)) for vector in entries[0].T] if self._edges else entries
+
+    def derivative(self, directions: Directions) -> Callable[[], list[Array]]:
+        """Return a function for the derivative of what `assemble` has last returned."""
+        directions, refresh = self.peclet.derivative(directions)
+        slopes = (defined(derivative(v, directions)) for v in self._velocities)
+        assemblers = self._prepare([fd.Constant(np.zeros(v.ufl_shape)) if isinstance(v, Zero) else v for v in slopes])
+
+        def assemble() -> list[Array]:
+            refresh()
+            return self._entries(assemblers)
+
+        return assemble
 
     def assemble(self) -> list[Array]:
         """After `peclet`, return the entries of ``q``, and of ``q`` with Scharfetter and Gummel's upwind share."""
-        entries = [assembly() for assembly in self._assemblers]
-        if self._edges:
-            entries = [self._edges.read(np.ascontiguousarray(vector)) for vector in entries[0].T]
+        entries = self._entries(self._assemblers)
         if global_max(self._space.comm, not all(np.isfinite(part).all() for part in entries)):
             matrix = self._edges.matrix().petsc if self._edges else self._assemblers[0].tensor.petscmat
             invalid = ~np.isfinite(np.add.reduceat(entries[0] + entries[1], matrix.getValuesCSR()[0][:-1]))

@@ -12,6 +12,7 @@ from ufl import conditional, dot, inner
 
 from ..support import internals
 from ..support.parallel import TINY, Array, warn
+from ..symbolic.derivatives import has_gradient
 from ..symbolic.expressions import nodes
 from .coefficient import Coefficient
 from .kirchhoff import Kirchhoff, terms_of, thresholds
@@ -32,15 +33,18 @@ _ROUNDINGS = 1 + 1e-8, 1 - 1e-8  # forgive D = 1 - c where rounding has taken c 
 Values = Callable[[int], Array]  # the nodal values of the species in a given row
 
 
-def diffusion_form(D: Any, u: Any, v: Any, place: Place) -> ufl.Form:
-    """Return ``inner(D * grad(u), grad(v)) * dx`` over a place, by the vertex rule where that is safe."""
+def diffusion_form(D: Any, u: Any, v: Any, place: Place, like: Any = None) -> ufl.Form:
+    """Return ``inner(D * grad(u), grad(v)) * dx`` over a place.
+
+    It takes the vertex rule where that is safe for ``D``, or for the coefficient that it is to be integrated ``like``.
+    """
     grad_u, grad_v = place.gradient(u), place.gradient(v)
     if axial := _is_axial(place):
         stretch = _axial_stretch(place.space)
         grad_u, grad_v = ufl.elem_mult(stretch, grad_u), ufl.elem_mult(stretch, grad_v)
     flux = dot(D, grad_u) if D.ufl_shape else D * grad_u
     # A vertex on a jump would take the value of the wrong side.
-    inside = place.surface or any(_cuts(node) for node in nodes(D))
+    inside = place.surface or any(_cuts(node) for node in nodes(D if like is None else like))
     return place.integral(inner(flux, grad_v), weighted=not axial, **({"degree": 2} if inside else VERTICES))
 
 
@@ -101,17 +105,39 @@ class Stiffness:
             D = D * functions[0]
         # A vertex on a jump in space would take the value of the wrong side. A front needs the values of both sides.
         if diffusivity.rough and not (place.surface or (fronts and mobility)):
-            cells = fd.Function((fd.TensorFunctionSpace if D.ufl_shape else fd.FunctionSpace)(space.mesh, "DG", 0))
-            self._by_cell, D = space.at_centres(D, cells), cells
+            self._by_cell, D = _by_cell(D, space)
         self.coefficient = D
         self._quadratic = space.quadratic if self._often and not (_is_axial(place) or place.surface) else None
-        if self._quadratic:
-            hessian = self._quadratic.hessian
-            form = place.integral(inner(D, hessian) if D.ufl_shape else D * ufl.tr(hessian), **VERTICES)
-        else:
-            form = _bilinear(D, place)
-        self._assembly = internals.Assembly(form)
+        self._assembly = internals.Assembly(self._form(D))
         self._matrix: Sparse | None = None
+
+    def _form(self, D: Any) -> ufl.Form:
+        place = self._diffusivity.place
+        if not self._quadratic:
+            return _bilinear(D, place, self.coefficient)
+        hessian = self._quadratic.hessian
+        return place.integral(inner(D, hessian) if D.ufl_shape else D * ufl.tr(hessian), **VERTICES)
+
+    def derivative(self, slope: Coefficient) -> Callable[[], Array]:
+        """Return a function for the entries of the derivative of ``K``, given that of ``D``. It is linear in that."""
+        D, at_nodes, by_cell = slope.expression, None, None
+        if self._at_nodes is not None:
+            D = at_nodes = fd.Function(self._space.V)
+        elif self._by_cell:
+            by_cell, D = _by_cell(D, self._space)
+        assembly, matrix = internals.Assembly(self._form(D)), self._quadratic and self._quadratic.matrix()
+
+        def assemble() -> Array:
+            if at_nodes is not None:
+                at_nodes.dat.data_wo[:] = slope.formula(np.float64(float(slope.time)))
+            if by_cell:
+                by_cell()
+            if not (matrix and self._quadratic):
+                return assembly()
+            self._quadratic.fill(assembly(), matrix)
+            return matrix.data
+
+        return assemble
 
     def _fill(self) -> Sparse:
         entries = self._assembly()
@@ -166,13 +192,14 @@ class Stiffness:
         return np.where(D >= 0, D, np.where(forgiven, 0, _INVALID))
 
 
-def has_gradient(D: Any) -> bool:
-    """Whether an expression holds a derivative, which has no single value at a node."""
-    return any(isinstance(node, ufl.classes.Derivative) for node in nodes(D))
+def _by_cell(D: Any, space: Space) -> tuple[Callable[[], Array], fd.Function]:
+    """Return what takes the values at the centres of the cells, and the Function that gets them."""
+    cells = fd.Function((fd.TensorFunctionSpace if D.ufl_shape else fd.FunctionSpace)(space.mesh, "DG", 0))
+    return space.at_centres(D, cells), cells
 
 
-def _bilinear(D: Any, place: Place) -> ufl.Form:
-    return diffusion_form(D, fd.TrialFunction(place.space.V), place.space.test, place)
+def _bilinear(D: Any, place: Place, like: Any = None) -> ufl.Form:
+    return diffusion_form(D, fd.TrialFunction(place.space.V), place.space.test, place, like)
 
 
 def _is_axial(place: Place) -> bool:

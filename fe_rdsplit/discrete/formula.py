@@ -6,8 +6,6 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-import ufl
-from ufl.algorithms import expand_derivatives
 from ufl.classes import Expr
 from ufl.domain import extract_domains
 
@@ -15,7 +13,6 @@ from ..support import internals
 from ..support.parallel import Array, global_sum
 from ..symbolic.expressions import is_literal, nodes
 from ..symbolic.intervals import INTERVALS
-from ..symbolic.tables import lookups
 from ..symbolic.tape import OPERATIONS, Tape, axis, evaluator, holding, written_out
 from .series import Reading
 from .space import Space
@@ -87,22 +84,6 @@ class Formula:
         return self.tape(
             [(1.0 * a,) * 2 if a is b else (np.minimum(a, b), np.maximum(a, b)) for a, b in ends], INTERVALS
         )
-
-
-def slope(expression: Expr, function: fd.Function) -> Expr:
-    """Return the derivative of a scalar by the value that a Function has at the same point."""
-    stand_ins = {node: fd.Function(function.function_space()) for node in lookups(expression)}
-    plain = ufl.replace(expression, stand_ins) if stand_ins else expression
-
-    def by(variable: fd.Function) -> Expr:
-        result = expand_derivatives(ufl.derivative(plain, variable, ufl.as_ufl(1.0)))
-        return ufl.replace(result, {stand_in: node for node, stand_in in stand_ins.items()}) if stand_ins else result
-
-    total = by(function)
-    for node, stand_in in stand_ins.items():  # the chain rule by hand, so that a table's slope is looked up too
-        argument = (table := node.label()).argument(node)
-        total += by(stand_in) * table.steps.of(argument) * slope(argument, function)
-    return total
 
 
 def is_timed(node: Any, time: fd.Constant) -> bool:

@@ -1,6 +1,6 @@
 """A value that is given by a table, of time or of any other quantity."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextvars import ContextVar
 from typing import Any
 
@@ -10,7 +10,8 @@ from mpi4py import MPI
 from ufl.classes import Expr
 
 from ..support.parallel import Array, warn
-from ..symbolic.tables import tabulate
+from ..symbolic.expressions import nodes
+from ..symbolic.tables import Table, tabulate
 
 _calls: ContextVar[list[tuple["Series", float]] | None] = ContextVar("calls", default=None)
 _SAME_TIME = 1e-9  # the share of a table's span by which a time may pass its end, as a user's times have nine digits
@@ -83,8 +84,21 @@ class Reading(fd.Constant):
     def dat(self, held: Any) -> None:
         self._held = held
 
+    def slope(self) -> "Reading":
+        """Return the derivative by the clock."""
+        with np.errstate(divide="ignore", invalid="ignore"):  # at a jump
+            steps = Table(self.series.times, self.series.values).steps
+        kept = np.isfinite(steps.y)
+        return Reading(Series(steps.x[kept], steps.y[kept]), self.clock)
+
     def __repr__(self) -> str:
         return f"Reading({self.count()})"
+
+
+def directions_of(constant: fd.Constant, expressions: Iterable[Expr]) -> dict[Any, Any]:
+    """Return how the terminals of some expressions change with a Constant. A table that is read at it is one."""
+    tables = (n for e in expressions for n in nodes(e) if isinstance(n, Reading) and n.clock is constant)
+    return {constant: 1.0} | {table: table.slope() for table in tables}
 
 
 def consulted(function: Callable[[float], Any], t: float) -> list[tuple[Series, float]]:

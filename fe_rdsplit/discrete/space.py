@@ -107,6 +107,12 @@ class Space:
 
         return evaluate
 
+    def function(self, values: Array, name: str | None = None) -> fd.Function:
+        """Return a new Function with these values at the nodes."""
+        result = fd.Function(self.V, name=name)
+        result.dat.data_wo[:] = values
+        return result
+
     def indicator(self, regions: tuple[int, ...]) -> fd.Function:
         """Return a cellwise constant Function that is one in the tagged regions, and zero elsewhere."""
         result = fd.Function(cells := fd.FunctionSpace(self.mesh, "DG", 0))

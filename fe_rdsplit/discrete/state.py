@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from ..support.parallel import Array
 
 
@@ -14,13 +16,23 @@ class State:
     repaired: Array  # the mass of each species that was moved to fill negative values
     blended: Array  # the largest share of the monotone result in any step, for each species
     peak: Array  # the largest value that step control has seen, for each species
+    sensitivities: tuple["State", ...] = ()  # its derivative by each parameter
+
+    @classmethod
+    def starting(cls, values: Array, conditions: int, sizes: Array) -> "State":
+        """Return values of these ``sizes`` with empty accounts, for so many boundary ``conditions``."""
+        return cls(values, np.zeros(conditions), np.zeros(len(values)), np.zeros(len(values)), sizes)
 
     def copy(self) -> "State":
-        return self.with_values(self.values.copy())
+        result = self.with_values(self.values.copy())
+        for sensitivity in result.sensitivities:
+            sensitivity.values = sensitivity.values.copy()
+        return result
 
     def with_values(self, values: Array) -> "State":
         """Return these values with a copy of the accounts."""
-        return State(values, self.crossed.copy(), self.repaired.copy(), self.blended.copy(), self.peak.copy())
+        accounts = self.crossed.copy(), self.repaired.copy(), self.blended.copy(), self.peak.copy()
+        return State(values, *accounts, tuple([own.with_values(own.values) for own in self.sensitivities]))
 
 
 @dataclass

@@ -14,14 +14,17 @@ class Storage:
 
     Attributes
     ----------
+    factor
+        The capacity or the volume, if there is one.
     mass
         The lumped mass. ``mass @ c`` is the amount of the species.
     algebraic
         The nodes of the place that store nothing, so that their equations have no time derivative.
     """
 
-    def __init__(self, place: Place, capacity: Coefficient | None = None, volume: float | None = None) -> None:
-        self.place, self.space, self.capacity, self.volume = place, place.space, capacity, volume
+    def __init__(self, place: Place, capacity: Coefficient | None = None, volume: Coefficient | None = None) -> None:
+        self.place, self.space, self.capacity, self.factor = place, place.space, capacity, capacity or volume
+        self.volume = volume.number() if volume else None
         if capacity:
             if capacity.timed:
                 raise ValueError(f"The {capacity.label} may vary in space, but not in time.")
@@ -32,13 +35,17 @@ class Storage:
 
     def within(self, part: Place) -> Array:
         """Return the lumped mass of a part of the place."""
-        if self.volume:
+        if self.volume is not None:
             return part.mass * (self.volume / self.space.volume)
         if not self.capacity:
             return part.mass
         if self.capacity.uniform:
             return part.mass * self.capacity.number()
-        return np.maximum(part.integrate(self.capacity.expression), 0)
+        return np.maximum(part.integrate(self.capacity.expression), -np.inf if self.capacity.signed else 0)
+
+    def derivative(self, slope: Coefficient) -> "Storage":
+        """Return the derivative, given that of the ``factor``."""
+        return Storage(self.place, volume=slope) if self.volume else Storage(self.place, slope)
 
     def require_unchanged(self) -> None:
         """Raise a ValueError if the user has changed the capacity, as that would make or destroy mass."""

@@ -3,6 +3,8 @@
 The inflow at a Dirichlet value is the residual of the held nodes' own equations, which is conservative. A fast rate is
 a small difference of large terms, and an instant one has no formula at all. So these too are taken from the equations
 of the species that they change, which needs the state's derivative in time.
+
+Each function returns a `Balance` for the state, and then its derivative for each sensitivity.
 """
 
 import math
@@ -11,9 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..discrete.state import State
+from ..problem import Problem
 from ..support.parallel import TINY, Array, global_sum
-from ..system.equation import Equation
-from ..system.system import System
 from .bdf import BDF
 
 _SHORT = 1e-6, 1e-9  # A step that finds the derivative, as a share of the fastest process, and at least of the time
@@ -28,20 +29,22 @@ class Balance(NamedTuple):
     rates: Array
 
 
-def after_steps(bdf: BDF, order: int, t: float) -> Balance:
+def after_steps(bdf: BDF, order: int, t: float) -> list[Balance]:
     """Measure the newest past state, with the derivative of its polynomial of this ``order``."""
-    step = bdf.differentiate(min(order, len(bdf.past) - 1))
-    return _measure(bdf.equation, bdf.implicit.base, t, step)
+    steps = [own.differentiate(min(order, len(bdf.past) - 1)) for own in _family(bdf)]
+    return _measure(bdf, t, steps[0])
 
 
-def at_rest(bdf: BDF, state: State, t: float) -> Balance:
+def at_rest(bdf: BDF, state: State, t: float) -> list[Balance]:
     """Measure a steady state."""
     bdf.begin(state.copy(), t, settle=False)
     bdf.forget()
-    return _measure(bdf.equation, bdf.equation.c.copy(), t, _ENDLESS)
+    for own in _family(bdf):
+        own.equation.base[:] = own.equation.c
+    return _measure(bdf, t, _ENDLESS)
 
 
-def without_past(bdf: BDF, state: State, t: float, *, backward: bool) -> Balance:
+def without_past(bdf: BDF, state: State, t: float, *, backward: bool) -> list[Balance]:
     """Measure any state. Where its derivative matters, two very short steps find it.
 
     They see the coefficients just after the time ``t``, or if ``backward`` just before, which avoids a jump there.
@@ -49,7 +52,8 @@ def without_past(bdf: BDF, state: State, t: float, *, backward: bool) -> Balance
     equation, problem = bdf.equation, bdf.equation.problem
     try:
         bdf.begin(state.copy(), t, settle=problem.constrained)
-        now, base, turnover = equation.c.copy(), equation.c.copy(), equation.turnover(t)
+        now, turnover = [own.equation.c.copy() for own in _family(bdf)], equation.turnover(t)
+        changes = [np.zeros(len(values)) for values in now]
         fastest = max(turnover.reaction.max(), turnover.transport.max())
         step = max(_SHORT[0] / fastest if fastest > TINY else _SHORT[1], _SHORT[1] * abs(t))
         if problem.constrained or any(c.holds and c.coefficients[0].timed for c in equation.system.conditions):
@@ -57,29 +61,41 @@ def without_past(bdf: BDF, state: State, t: float, *, backward: bool) -> Balance
             for time in (t - step, t) if backward else (t + step, t + 2 * step):
                 bdf.implicit.estimates = 1, 1
                 trial = bdf.attempt(1, step, time, lambda size, _: 0 * size, _SOLVED)
-                base = now - (equation.c - bdf.past[0].state)
+                changes = [own.equation.c - own.past[0].state for own in _family(bdf)]
                 bdf.forget()
                 bdf.remember(trial.crossed, 0.0)
     finally:
         bdf.forget()
-    equation.c[:] = now
-    return _measure(equation, base, t, step)
+    for own, values, change in zip(_family(bdf), now, changes, strict=True):
+        own.equation.c[:], own.equation.base[:] = values, values - change
+    return _measure(bdf, t, step)
 
 
-def _measure(equation: Equation, base: Array, t: float, step: float) -> Balance:
-    equation.move_to(t, step)
-    inflows, rates = equation.balance(base)
-    boundaries, comm = equation.boundaries, equation.layout.comm
-    inflows += boundaries.stored(base, equation.c) / step
-    return Balance(global_sum(comm, np.bincount(boundaries.condition, inflows, len(boundaries.rows))), rates)
+def _family(bdf: BDF) -> list[BDF]:
+    return [bdf, *bdf.sensitivities]
 
 
-def by_reaction(system: System, rates: Array, values: Array) -> list[float]:
+def _measure(bdf: BDF, t: float, step: float) -> list[Balance]:
+    results = []
+    for equation in (own.equation for own in _family(bdf)):
+        equation.move_to(t, step)
+        inflows, rates = equation.balance(equation.base)
+        boundaries, comm = equation.boundaries, equation.layout.comm
+        inflows += boundaries.stored(equation.base, equation.c) / step
+        fluxes = global_sum(comm, np.bincount(boundaries.condition, inflows, len(boundaries.rows)))
+        results.append(Balance(fluxes, rates))
+    return results
+
+
+def by_reaction(
+    problem: Problem, rates: Array, values: Array, derivatives: tuple[Problem, Array] | None = None
+) -> list[float]:
     """Return the rate of each of the user's reactions from those of the net ones, in the units of its place.
 
-    Reactions between the same two sides make one net reaction, so their rates are found from the ``values``.
+    Reactions between the same two sides make one net reaction, so their rates are found from the ``values``. For
+    the derivatives of the rates by a parameter, give the ``derivatives`` of the problem and of the values too.
     """
-    problem, nets = system.problem, system.problem.network.net_reactions
+    nets = problem.network.net_reactions
     found = {
         id(constant): (index, way, position)
         for index, net in enumerate(nets)
@@ -89,8 +105,18 @@ def by_reaction(system: System, rates: Array, values: Array) -> list[float]:
 
     def one_way(index: int, way: int, position: int) -> float:
         side, site = (nets[index].reactants, nets[index].products)[way], problem.sites[index]
-        powers = math.prod(values[problem.species.index(name)] ** order for name, order in side.items())
-        return float(global_sum(site.space.comm, site.mass @ (problem.rates[index][way][position].nodal() * powers)))
+        orders = {problem.species.index(name): float(order) for name, order in side.items()}
+        factors = [problem.rates[index][way][position].nodal(), *(values[row] ** n for row, n in orders.items())]
+        rate = math.prod(factors)
+        if derivatives:
+            with np.errstate(all="ignore"):  # a root has no slope at zero
+                slopes = [
+                    np.nan_to_num(n * values[row] ** (n - 1), posinf=0) * derivatives[1][row]
+                    for row, n in orders.items()
+                ]
+            slopes.insert(0, derivatives[0].rates[index][way][position].nodal())
+            rate = sum(math.prod([*factors[:i], slope, *factors[i + 1 :]]) for i, slope in enumerate(slopes))
+        return float(global_sum(site.space.comm, site.mass @ rate))
 
     results = []
     for own in problem.network.unmerged:

@@ -6,14 +6,14 @@ the past states, and their extrapolation is both a good guess and the measure of
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from firedrake.petsc import PETSc
 
 from ..discrete.diagnostics import sizes
 from ..discrete.state import State
-from ..support.native import INTEGER, POINTER, address, addresses, pointers
+from ..support.native import INTEGER, POINTER, address, addresses
 from ..support.parallel import Array, global_max
 from .implicit import Implicit
 from .projection import Correction, Projection
@@ -26,11 +26,12 @@ _MOST_ROUNDS = 10  # of meeting them. Each gains that many digits on a species t
 
 
 class Past(NamedTuple):
-    """A past ``state``, the mass that had ``crossed`` each boundary, and the ``step`` that led there."""
+    """A past ``state`` with its ``address``, the mass that had ``crossed`` each boundary, and the ``step`` to it."""
 
     state: Array
     crossed: Array
     step: float
+    address: int = 0
 
 
 class Trial(NamedTuple):
@@ -44,6 +45,8 @@ class Trial(NamedTuple):
         What the projection has done.
     growth
         The fastest rate at which a species multiplies anywhere, however little of it is there.
+    sensitivities
+        The same step of each.
     """
 
     step: float
@@ -53,19 +56,26 @@ class Trial(NamedTuple):
     correction: Correction
     crossed: Array
     growth: float
+    sensitivities: Sequence["Trial"] = ()
 
 
 class BDF:
-    """Takes steps from the ``past`` states, of which the newest comes first."""
+    """Takes steps from the ``past`` states, of which the newest comes first. `Staggered` adds ``sensitivities``."""
 
     def __init__(self, implicit: Implicit) -> None:
         self.implicit, self.equation = implicit, implicit.equation
-        self.projection, self.past = Projection(self.equation, implicit.base), list[Past]()
+        self.projection, self.past = Projection(self.equation), list[Past]()
+        self.sensitivities: Sequence[Any] = ()
         self._spare = [self.equation.layout.zeros() for _ in range(MAX_ORDER + 1)]
         for vector in self._spare:
             vector.fill(0)  # so that a lack of memory shows now
         self._floor = np.where(self.equation.problem.signed, -np.inf, 0)
         self._mixed = np.flatnonzero(self.equation.problem.well_mixed).tolist()
+        # The arguments of the kernels stay in place, as finding an address takes as long as a small kernel.
+        self._states, (self._ages, self._weights) = np.zeros(MAX_ORDER + 1, np.int64), np.zeros((2, MAX_ORDER + 1))
+        self._found = np.zeros((5, len(self._floor)))
+        self._history = addresses(self.equation.struct, self._states, self._ages)
+        self._prediction = addresses(self._floor, self.equation.base, self._weights, self._found)
         function = self.equation.kernels.function
         self._predict = function("predict", *[POINTER] * 3, INTEGER, INTEGER, *[POINTER] * 4, checked=True)
         self._estimate = function("estimate", *[POINTER] * 3, *[INTEGER] * 3, POINTER, checked=True)
@@ -82,7 +92,7 @@ class BDF:
         self.forget(slice(MAX_ORDER, None))
         state = self._spare.pop()
         state[:] = self.equation.c
-        self.past.insert(0, Past(state, crossed, step))
+        self.past.insert(0, Past(state, crossed, step, address(state)))
 
     def forget(self, which: slice = slice(None)) -> None:
         """Drop some past states, or all."""
@@ -134,6 +144,10 @@ class BDF:
             values[row] = global_max(self.equation.layout.comm, value)
         return values
 
+    def write(self, state: State) -> None:
+        """Give a state the values of the newest past one."""
+        state.values = self.values(self.past[0])
+
     def restore(self, values: Sequence[Array], crossed: Array, steps: Sequence[float], since: float) -> None:
         """Take stored past states, the newest first, of steps that have gone on ``since`` that time."""
         self.forget()
@@ -153,19 +167,18 @@ class BDF:
         of_change: float,
         *,
         exact_inflow: bool = False,
+        relative: float | None = None,
     ) -> Trial:
         """Solve a step that ends at the time ``t``, into the equation's ``c``, or raise a `StepError`.
 
         Newton's method may leave the error that is ``allowed`` for each species' size and change, or else the share
         ``of_change`` of that change. With only one past state there is no estimate of the error. With ``exact_inflow``,
-        a prescribed flux delivers its integral over the step, and not just what the formula makes of it.
+        a prescribed flux delivers its integral over the step, and not just what the formula makes of it. A
+        sensitivity may keep the share ``relative`` of its own size, which is ``of_change`` by default.
         """
-        equation, past, count = self.equation, self.past, len(self._floor)
-        states, ages = pointers(p.state for p in past), np.array(self.ages(step))
-        history, weights, found = (equation.struct, *addresses(states, ages)), np.empty(order + 1), np.empty((5, count))
-        self._predict(
-            *history, order, min(order + 1, len(past)), *addresses(self._floor, self.implicit.base, weights, found)
-        )
+        equation, past, count, weights, found = self.equation, self.past, len(self.past), self._weights, self._found
+        self._states[:count], self._ages[:count] = [p.address for p in past], self.ages(step)
+        self._predict(*self._history, order, min(order + 1, count), *self._prediction)
         # What has crossed obeys the same formula as the state, so that their sum stays as it is.
         last = past[0].crossed
         carried = weights[:order] @ np.array([p.crossed - last for p in past[:order]]) if len(last) else last
@@ -178,7 +191,8 @@ class BDF:
         correction = self.projection.project(past[0].state, found[0])
         crossed = last + (carried + correction.crossed)
         orders = range(max(order - 1, 1), min(order + 2, len(past)))
-        self._estimate(*history, orders.start, orders.stop - 1, equation.nonsmooth, address(found))
+        self._estimate(*self._history, orders.start, orders.stop - 1, equation.nonsmooth, self._prediction[-1])
+        found = found.copy()
         return Trial(step, found[0], found[1], dict(zip(orders, found[2:], strict=False)), correction, crossed, growth)
 
     def differentiate(self, order: int) -> float:
@@ -186,12 +200,11 @@ class BDF:
 
         Return the step by which their difference is divided to give the derivative, by a formula of this ``order``.
         """
-        states, ages = pointers(p.state for p in self.past[1:]), np.cumsum([p.step for p in self.past])
-        weights, found = np.empty(order + 1), np.empty((2, len(self._floor)))
-        results = addresses(self._floor, self.implicit.base, weights, found)
-        self._predict(self.equation.struct, *addresses(states, ages), order, order, *results)
+        self._states[:order] = [p.address for p in self.past[1 : order + 1]]
+        self._ages[:order] = np.cumsum([p.step for p in self.past[:order]])
+        self._predict(*self._history, order, order, *self._prediction)
         self.equation.c[:] = self.past[0].state
-        return float(weights[order])
+        return float(self._weights[order])
 
     def set_aside(self) -> None:
         """Keep the last attempt, for `distance`. There must be fewer than five past states."""

@@ -18,6 +18,7 @@ typedef struct {
     int (*update)(int64_t derivatives); /* if transport depends on c: bring it up to date, or return 1 */
     int64_t own_rtol, own_test;         /* whether the user has set the tolerances of KSP, and those of SNES */
     int64_t linear, rate_laws, algebraic;
+    int64_t frozen;                     /* whether the matrix is another equation's, and must stay as it is */
     int64_t standard;                   /* whether SNES is Newton's method with full steps, and KSP is ours */
     double contraction;                 /* the share of a correction that the linearisation missed when last measured */
     double amplification;               /* by how much the cycle has lately underestimated an error */
@@ -94,8 +95,10 @@ static PetscErrorCode measure_noise(Newton *newton)
 static PetscErrorCode take_up(Newton *newton, int derivatives)
 {
     Equation *e = newton->equation;
+    derivatives &= !newton->frozen;
     if (newton->update) hold(e), e->broken |= newton->update(derivatives);
     PetscCall(evaluate(e, derivatives));
+    if (newton->frozen) ZONES(e->multigrid->fine, z) if (z->stiff) invert_blocks(e->multigrid->fine, z); /* new rates */
     const int noisy = newton->algebraic && !newton->measures;
     if (noisy) gross_sources(e, ROUNDING);
     if (derivatives) PetscCall(linearise(e));

@@ -57,25 +57,21 @@ class Implicit:
     Attributes
     ----------
     equation
-        Its ``c`` is the guess, and then the solution.
-    base
-        The caller fills it before each step.
+        Its ``c`` is the guess, and then the solution. The caller fills its ``base``. A ``frozen`` one is solved with
+        the matrix as it stands.
+    noise
+        What rounding in the algebraic equations did to each species in the last solve.
     """
 
-    def __init__(self, system: System, parameters: Mapping[str, Any], prefix: str) -> None:
-        problem, statistics, chosen = system.problem, system.statistics, dict(parameters)
-        own_test = not chosen.keys().isdisjoint(["snes_rtol", "snes_atol", "snes_stol"])
-        # Options that judge or combine residuals must see all species.
-        condense = not own_test and chosen.get("snes_type", "newtonls") == "newtonls"
-        direct = chosen.pop("pc_type", None) == "lu"
-        self.equation = equation = Equation(system, _SOURCES, direct=direct, condense=condense)
-        self._chosen = chosen
+    def __init__(self, equation: Equation, parameters: Mapping[str, Any], prefix: str, *, frozen: bool = False) -> None:
+        problem, self.equation, own_test = equation.problem, equation, _has_own_test(parameters)
+        self._chosen = chosen = {key: value for key, value in parameters.items() if key != "pc_type"}
         layout, packed, exact = equation.layout, equation.multigrid.fine.packed, equation.multigrid.exact
-        self.base, self._statistics, self._errors = layout.zeros(), statistics, list[BaseException]()
+        self._statistics, self._errors = equation.system.statistics, list[BaseException]()
         self._x = PETSc.Vec().createMPI((packed, None), comm=layout.comm)
         self._work, self._snes = [self._x.duplicate() for _ in range(5)], PETSc.SNES().create(layout.comm)
         residual, iterate, rest, *images = (vector.handle for vector in self._work)
-        self._given, self._allowed = np.zeros((2, len(problem.species)))
+        self._given, self._allowed, self.noise = np.zeros((3, len(problem.species)))
         self._found = np.zeros(3 * len(problem.species) + 1)
         self._struct = Struct(
             equation=equation.struct,
@@ -84,19 +80,20 @@ class Implicit:
             own_rtol=exact or "ksp_rtol" in chosen,
             own_test=own_test,
             linear=equation.linear,
-            rate_laws=bool(problem.rate_laws),
-            algebraic=equation.algebraic,
+            rate_laws=bool(problem.rate_laws) and not frozen,
+            algebraic=equation.algebraic and not frozen,
+            frozen=frozen,
             standard=not any(key.startswith(_STEERING) for key in chosen),
             contraction=1.0,
             amplification=1.0,
-            base=self.base,
+            base=equation.base,
             start=None,
             given=self._given,
             of_change=0.0,
             found=self._found,
             allowed=self._allowed,
             scale=np.ones(len(problem.species)),
-            noise=np.zeros(len(problem.species)),
+            noise=self.noise,
             iterate=iterate,
             rest=rest,
             **dict.fromkeys(["first_vector", "second_vector"]),
@@ -185,6 +182,17 @@ class Implicit:
             f"The coupled step found no solution for {equation.problem.species[worst]} at t = {equation.t:.6g}, "
             f"{where}: SNES stopped with {_NAMES.get(self._snes.getConvergedReason(), 'values that are not finite')}."
         )
+
+
+def _has_own_test(parameters: Mapping[str, Any]) -> bool:
+    return not parameters.keys().isdisjoint(["snes_rtol", "snes_atol", "snes_stol"])
+
+
+def equation_for(system: System, parameters: Mapping[str, Any]) -> Equation:
+    """Return the equation of a system, with the kind of matrix that the solver's ``parameters`` need."""
+    # Options that judge or combine residuals must see all species.
+    condense = not _has_own_test(parameters) and parameters.get("snes_type", "newtonls") == "newtonls"
+    return Equation(system, _SOURCES, direct=parameters.get("pc_type") == "lu", condense=condense)
 
 
 def check_parameters(parameters: Mapping[str, Any], prefix: str) -> dict[str, Any]:

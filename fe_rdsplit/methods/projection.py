@@ -8,7 +8,7 @@ from ..chemistry.equation import format_sum
 from ..discrete.diagnostics import energy_density
 from ..errors import StepError
 from ..network import NoFreeEnergyError
-from ..support.native import DOUBLE, INTEGER, POINTER, address, addresses
+from ..support.native import DOUBLE, INTEGER, POINTER, Struct, addresses
 from ..support.parallel import SMALLEST, Array, global_max, global_sum
 from ..system.equation import Equation
 from ..system.system import Energies
@@ -43,22 +43,24 @@ class Correction(NamedTuple):
 
 
 class Projection:
-    """Corrects the equation's ``c`` after an implicit step from ``base``, and leaves Dirichlet values as they are.
+    """Corrects the equation's ``c`` after an implicit step from its ``base``, and leaves Dirichlet values as they are.
 
     The corrections scale each species by one factor on each component, or by a power of itself, so zeros stay zero.
     """
 
-    def __init__(self, equation: Equation, base: Array) -> None:
-        self._equation, self._layout, self._base, problem = equation, equation.layout, base, equation.problem
+    def __init__(self, equation: Equation) -> None:
+        self._equation, self._layout, self._base, problem = equation, equation.layout, equation.base, equation.problem
         laws = [[float(law.get(name, 0)) for name in problem.species] for law in problem.conservation_laws]
         self._conservation_laws = np.array(laws).reshape(-1, len(problem.species))
         self._unconserved = abs(self._conservation_laws).sum(axis=0)[:, None] == 0
         # Columns for the species, and then for the boundary conditions
-        self._weights = np.hstack([self._conservation_laws, -self._conservation_laws[:, equation.boundaries.rows]])
+        self._weights = np.ascontiguousarray(
+            np.c_[self._conservation_laws, -self._conservation_laws[:, equation.boundaries.rows]]
+        )
         self._linear = np.append(problem.signed, np.ones(len(problem.bcs), bool))[:, None]
-        self._rounding = ROUNDING * abs(self._weights)
         self._floor = np.where(problem.signed, -np.inf, 0)
-        self._clip = equation.kernels.function("clip", POINTER, POINTER, INTEGER, *[POINTER] * 4)
+        self._sizes, self._label = np.zeros(len(self._floor)), np.empty(0, np.int32)
+        self._settle = equation.kernels.function("settle_accounts", POINTER, POINTER, DOUBLE, checked=True)
         self._rescale = equation.kernels.function("rescale", POINTER, INTEGER, *[POINTER] * 3)
         self._tangent = equation.kernels.function("energy_tangent", *[POINTER] * 4, result=DOUBLE)
         self._energies: Energies | None = None
@@ -75,48 +77,65 @@ class Projection:
         equation, boundaries = self._equation, self._equation.boundaries
         for floating in equation.transport.floating:
             floating.keep_mean(self._layout, equation.c, last)
-        inflows = uncertainty = None
-        if boundaries.rows:
-            inflows = equation.step * equation.inflows(self._base)
-            uncertainty = boundaries.uncertainty(inflows, equation.step * sizes)
-            boundaries.check_outflow(last, equation.c, sizes, equation.t)
+        boundaries.check_outflow(last, equation.c, sizes, equation.t)
         for row in self._mixed:  # rounding would part its copies, and nothing would bring them back
             part = self._layout.start[row] + equation.transport.matrices[row].slots
             equation.c[part] = global_max(self._layout.comm, equation.c[part].max(initial=-np.inf))
-        correction = self._conserve(inflows, uncertainty)
+        self._sizes[:] = sizes
+        correction = self._conserve()
         return self._lower_energy(last, correction) if self._energies else correction
 
-    def _conserve(self, inflows: Array | None = None, uncertainty: Array | None = None) -> Correction:
+    def _open_accounts(self) -> None:
+        """Make the struct Accounts of ``projection.c``, for the present components."""
+        boundaries, found = self._equation.boundaries, self._equation.transport.components
+        n, conditions, laws = len(self._floor), len(boundaries.rows), len(self._weights)
+        self._label, parts = found.label, found.count + (not found.complete)  # isolated nodes count as one more
+        self._labels = self._layout.from_nodes([found.label] * n) if parts > 1 else None
+        self._sums, self._defects = np.zeros((3 * (n + conditions), parts)), np.zeros((2, laws, parts))
+        self._results = np.zeros(2 * n + conditions)
+        self._accounts = Struct(
+            components=parts,
+            conditions=conditions,
+            laws=laws,
+            any_held=bool(self._equation.system.conditions.fixed),
+            component=self._labels,
+            floor=self._floor,
+            base=self._base,
+            sizes=self._sizes,
+            weights=self._weights,
+            account=boundaries.condition * parts + found.label[boundaries.nodes],
+            inflows=np.zeros(len(boundaries.nodes)),
+            sums=self._sums,
+            defect=self._defects[0],
+            rounding=self._defects[1],
+            **dict(zip(["distance", "repaired", "crossed"], np.split(self._results, [n, 2 * n]), strict=True)),
+            balanced=0,
+            cut=0,
+        )
+
+    def _conserve(self) -> Correction:
         """Cut negative values, and restore the conserved sums.
 
         With the laws' weights ``w``, a species is scaled by ``exp(w . lambda)``, and Newton's method finds ``lambda``
-        for each component. The ``inflows`` that depend on the solution share in its error, so they take part of the
-        correction, in proportion to their ``uncertainty``. A signed species moves by a share of its magnitude. Negative
+        for each component. The inflows that depend on the solution share in its error, so they take part of the
+        correction, in proportion to their uncertainty. A signed species moves by a share of its magnitude. Negative
         weights undershoot in every step, so there a species in no law gives back what the cut has added to it.
         """
-        equation, layout = self._equation, self._layout
-        boundaries, found = equation.boundaries, equation.transport.components
-        component, components = found.label, found.count + (not found.complete)  # isolated nodes count as one more
-        n, conditions = len(self._floor), len(boundaries.rows)
-        labels = layout.from_nodes([component] * n) if components > 1 else None
-        sums, distance = np.zeros((3 * n + 3 * conditions, components)), np.empty(n)
-        self._clip(equation.struct, address(self._floor), components, *addresses(labels, self._base, distance, sums))
-        if inflows is not None and uncertainty is not None:
-            index = boundaries.condition * components + component[boundaries.nodes]
-            for row, amounts in enumerate([inflows, uncertainty, boundaries.stored(self._base, equation.c)]):
-                sums[3 * n :].reshape(3, -1)[row] = np.bincount(index, amounts, conditions * components)
-        sums = global_sum(layout.comm, sums)
-        (totals, gains, repaired), (crossed, give, stored) = (
-            s.reshape(3, -1, components) for s in (sums[: 3 * n], sums[3 * n :])
-        )
-        defect = self._weights @ np.concatenate([gains, crossed])
-        rounding = self._rounding @ np.concatenate([totals, abs(crossed)])
-        if (undershot := repaired.any() and equation.negative_weights) or not (abs(defect) <= rounding).all():
-            growth = self._growth(np.concatenate([totals, give]), defect, rounding)
-            growth[:n] -= undershot * self._unconserved * np.minimum(repaired, totals) / (totals + SMALLEST)
-            self._rescale(equation.struct, components, *addresses(labels, growth, distance))
-            crossed += give * growth[n:]
-        return Correction(global_max(layout.comm, distance), repaired.sum(axis=1), (crossed + stored).sum(axis=1))
+        equation, n = self._equation, len(self._floor)
+        if self._label is not equation.transport.components.label:
+            self._open_accounts()
+        self._settle(equation.struct, accounts := self._accounts, ROUNDING)
+        results = self._results.copy()
+        distance, repaired, crossed = results[:n], results[n : 2 * n], results[2 * n :]
+        if (undershot := accounts["cut"] and equation.negative_weights) or not accounts["balanced"]:
+            sums, m = self._sums, len(crossed)
+            totals, added, give = sums[:n], sums[2 * n : 3 * n], sums[3 * n + m : 3 * n + 2 * m]
+            growth = self._growth(np.concatenate([totals, give]), *self._defects)
+            growth[:n] -= undershot * self._unconserved * np.minimum(added, totals) / (totals + SMALLEST)
+            self._rescale(equation.struct, totals.shape[1], *addresses(self._labels, growth, distance))
+            crossed += (give * growth[n:]).sum(axis=1)
+            distance = global_max(self._layout.comm, distance)
+        return Correction(distance, repaired, crossed)
 
     def _growth(self, amounts: Array, defect: Array, rounding: Array) -> Array:
         """Return the share by which each species' total, and each condition's uncertainty, must move."""

@@ -10,12 +10,22 @@ from firedrake.assemble import get_assembler
 from firedrake.mesh import make_mesh_from_mesh_topology
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
+from pyadjoint import annotate_tape
 from pyop2.compilation import load as compile_and_load
 from pyop2.global_kernel import compile_global_kernel
 
 __all__ = ["compile_and_load"]
 
 OUTER = "exterior_facets"  # the label that is 1 on the outer boundary
+
+
+def refuse_taping() -> None:
+    """Raise a ValueError if ``firedrake.adjoint`` is recording."""
+    if annotate_tape():
+        raise ValueError(
+            "firedrake.adjoint is recording, but cannot follow fe_rdsplit's own kernels. Make and run the stepper "
+            "under stop_annotating(). For derivatives by Constants, give it sensitivities=[...]."
+        )
 
 
 class Assembly:
@@ -34,6 +44,7 @@ class Assembly:
     def __call__(self) -> NDArray:
         """Return a vector's entries, which the next call overwrites, or a matrix's in compressed rows."""
         if self.tensor is None or not self._serial:
+            refuse_taping()
             self.tensor = self._assembler.assemble(tensor=self.tensor)
         elif self._matrix:
             self.tensor.petscmat.zeroEntries()

@@ -63,6 +63,10 @@ class Struct:
         for name, value in fields.items():
             self[name] = value
 
+    def replace(self, **fields: Any) -> "Struct":
+        """Return a new struct in which these fields differ."""
+        return Struct(**self._fields | fields)
+
     def __setitem__(self, name: str, value: Any) -> None:
         self._fields[name] = value
         if isinstance(value, float):

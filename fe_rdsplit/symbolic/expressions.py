@@ -73,8 +73,8 @@ def nodes(expression: Expr, operands: Callable[[Any], Any] = lambda node: node.u
 
 
 def is_literal(node: Any) -> bool:
-    """Whether a part of an expression is a plain number."""
-    return isinstance(node, classes.RealValue | classes.Zero)
+    """Whether a part of an expression is a plain number, or a Constant that stands for one."""
+    return isinstance(node, classes.RealValue | classes.Zero) or hasattr(node, "stands_for_literal")
 
 
 def symbols(value: Any) -> list[str]:

@@ -1,6 +1,6 @@
 """A straight-line program for a function of several arguments, and for its derivatives."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 MAX_INSTRUCTIONS = 1_000_000
@@ -24,9 +24,13 @@ class Instruction(NamedTuple):
 
 
 class Program:
-    """Instructions in their order. Calling it appends one, unless it is there already, and returns its position."""
+    """Instructions in their order. Calling it appends one, unless it is there already, and returns its position.
 
-    def __init__(self) -> None:
+    ``directions`` makes some inputs depend on an argument. It has that argument, and the input that is the derivative.
+    """
+
+    def __init__(self, directions: Mapping[int, tuple[int, int]] | None = None) -> None:
+        self._directions = directions or {}
         self._positions: dict[Instruction, int] = {}
         self._instructions: list[Instruction] = []
         self._slopes: dict[int, dict[int, int]] = {}
@@ -72,6 +76,8 @@ class Program:
         operation, a, b, c = instruction
         if operation == "ARGUMENT":
             return {a: self.one}
+        if operation == "INPUT" and a in self._directions:
+            return {self._directions[a][0]: self("INPUT", self._directions[a][1])}
         result: dict[int, int] = {}
         if operation in ("CHOOSE", "BLEND"):
             yes, no = slopes[b], slopes[c]
@@ -90,6 +96,18 @@ class Program:
                 term = slope if factor == self.one else factor if slope == self.one else self(times, factor, slope)
                 result[j] = self("ADD", result[j], term) if j in result else term
         return result
+
+
+def with_directions(
+    instructions: Sequence[Instruction], arguments: int, directions: Mapping[int, tuple[int, int]]
+) -> tuple[Instruction, ...]:
+    """Differentiate a finished program again, by so many ``arguments``, as a `Program` with ``directions`` does."""
+    program, new = Program(directions), list[int]()
+    result = next(b for operation, _, b, _ in instructions if operation == "OUTPUT")
+    for operation, *operands in instructions[: result + 1]:
+        plain = operation in ("ZERO", "ONE", *_READING)
+        new.append(program(operation, *(operands if plain else (new[operand] for operand in operands))))
+    return program.finish(new[-1], arguments)
 
 
 Rule = Callable[[Program, int, int, int], int]

@@ -16,6 +16,8 @@ from .conditions import GAUSS, OVERDRAWN, Conditions
 class Boundaries:
     """The terms ``b - B c`` and the Dirichlet values, in arrays over the nodes of one condition after another.
 
+    ``B`` is added to the matrix of the ``level``, unless a ``twin`` has put it there.
+
     Attributes
     ----------
     rows
@@ -27,14 +29,20 @@ class Boundaries:
         The struct Boundaries of ``equation.c``.
     """
 
-    def __init__(self, problem: Problem, conditions: Conditions, level: Level) -> None:
-        self._problem, self._conditions, self._level = problem, conditions, level
+    def __init__(
+        self, problem: Problem, conditions: Conditions, level: Level, twin: "Boundaries | None" = None
+    ) -> None:
+        self._problem, self._conditions = problem, conditions
         self.rows, counts = [c.row for c in conditions], [len(c.nodes) for c in conditions]
         self._parts = [slice(end - count, end) for count, end in zip(counts, np.cumsum(counts), strict=True)]
         self.condition = np.repeat(np.arange(len(conditions)), counts)
         self.nodes, self.positions, self._species = np.empty((3, sum(counts)), np.int64)
         self.held, self._value, self._load, self._transfer, self._mass, self._uncertain = np.zeros((6, sum(counts)))
-        diagonal, self._reactive = np.empty_like(self.nodes), np.zeros(len(self.nodes))
+        self._reactive: Array
+        diagonal, self._reactive = (
+            np.empty_like(self.nodes),
+            np.zeros(len(self.nodes)) if twin is None else twin._reactive,
+        )
         for c, part in zip(conditions, self._parts, strict=True):
             slots = level.layout.slot[c.row][c.nodes]
             diagonal[part] = level.entries((c.row, c.row), slots)
@@ -42,7 +50,7 @@ class Boundaries:
             self._species[part], self.held[part], self._uncertain[part] = c.row, c.holds, c.holds or c.exchanges
             if c.holds:
                 self._mass[part] = problem.storage[c.row].mass[c.nodes]
-            else:
+            elif not twin:
                 level.add_to_blocks((c.row, c.row), slots, self._transfer[part], np.ones(1))
         self._timed = [i for i, c in enumerate(conditions) if c.coefficients[0].timed and not (c.holds or c.exchanges)]
         self._drains = any(not (c.holds or problem.signed[c.row]) for c in conditions)
@@ -51,10 +59,13 @@ class Boundaries:
         self.struct = Struct(
             count=len(self.nodes),
             position=self.positions,
+            species=self._species,
             held=self.held,
             value=self._value,
             load=self._load,
             transfer=self._transfer,
+            mass=self._mass,
+            uncertain=self._uncertain,
             diagonal=diagonal,
             reactive=self._reactive,
         )
@@ -95,19 +106,6 @@ class Boundaries:
     def by_species(self, values: Array) -> Array:
         """Sum values at the nodes of the conditions over this rank."""
         return np.bincount(self._species, values, len(self._problem.species)).astype(float)
-
-    def uncertainty(self, inflows: Array, reach: Array) -> Array:
-        """Return how far each inflow may be off, which a prescribed one is not.
-
-        ``reach`` is the step times each species' size.
-        """
-        level, conductance = self._level, abs(self._transfer)
-        for c, part in zip(self._conditions, self._parts, strict=True):
-            if c.holds:
-                slots = self.positions[part] - level.layout.start[c.row]
-                conductance[part] = abs(level.factors[c.row] * level.matrices[c.row].diagonal[slots])
-                conductance[part] += abs(self._reactive[part])  # the rounding of a fast reaction can swamp the rest
-        return (conductance * reach[self._species] + abs(inflows)) * self._uncertain
 
     def stored(self, old: Array, new: Array) -> Array:
         """Return the mass that each held node has gained."""

@@ -28,8 +28,8 @@ class Condition:
     ``exchanges`` with the surroundings, ``area * transfer * (value - c)``.
     """
 
-    def __init__(self, problem: Problem, bc: BoundaryCondition) -> None:
-        self.row, self.coefficients = problem.species.index(bc.species), problem.boundary_values[bc]
+    def __init__(self, problem: Problem, bc: BoundaryCondition, coefficients: list[Coefficient]) -> None:
+        self.row, self.coefficients = problem.species.index(bc.species), coefficients
         self.holds, self.exchanges = isinstance(bc, Dirichlet), len(self.coefficients) == 2
         place = problem.places[self.row]
         if self.holds:
@@ -75,7 +75,7 @@ class Conditions(list[Condition]):
     """
 
     def __init__(self, problem: Problem) -> None:
-        super().__init__(Condition(problem, bc) for bc in problem.bcs)
+        super().__init__(Condition(problem, bc, problem.boundary_values[bc]) for bc in problem.bcs)
         self._problem, self.fixed = problem, dict[int, NDArray[np.bool_]]()
         for condition in reversed(self):  # where two Dirichlet conditions meet, the later one holds
             if condition.holds:

@@ -7,8 +7,9 @@
 /* The nodes of all boundary conditions, by their positions in a vector. A held one has no load or transfer. */
 typedef struct {
     int64_t count;
-    const int64_t *position;
+    const int64_t *position, *species;
     const double *held, *value, *load, *transfer;
+    const double *mass, *uncertain; /* of a held one; whether its inflow depends on the solution */
     const double *const *diagonal; /* their entries of the blocks */
     double *reactive;              /* what the reactions have last made of those */
 } Boundaries;
@@ -24,6 +25,7 @@ typedef struct {
     /* On this rank: whether a law has not been finite, whether a zone is stiff, and the fastest rate of growth */
     int64_t broken, stiff;
     double growth;
+    const double *source; /* a further part of f, or NULL */
 } Equation;
 
 #define BOUNDARY(b, k, i) for (int64_t k = 0, i; k < (b)->count && (i = (b)->position[k], 1); k++)
@@ -40,6 +42,7 @@ static void add_terms(Equation *e, int64_t derivatives)
     const Level *level = e->multigrid->fine;
     const Boundaries *b = e->boundaries;
     transport(level, e->c, e->f);
+    if (e->source) SPECIES(level->layout, row) PART(level->layout, row, i, LANES) AT(e->f + i) += AT(e->source + i);
     if (derivatives) zero_blocks(level);
     TERMS(e, term) {
         const Zone *z = level->zones + term->zone;

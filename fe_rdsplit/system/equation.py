@@ -16,7 +16,7 @@ from .matrices import Matrices
 from .reactions.production import Production
 from .system import System
 
-_SOURCES = ["system/reactions/term.h", "system/equation.c", "system/transport.c"]
+_SOURCES = ["system/reactions/term.h", "system/equation.c", "system/transport.c", "system/sensitivity/transport.c"]
 _AT_REST = 1e-4  # the share of its terms by which a solve may leave an equilibrium, with a loose tolerance
 
 
@@ -49,6 +49,8 @@ class Equation:
     ----------
     c, f
         The argument and the result of an evaluation.
+    base
+        What an implicit step ``M (c - base) = step f`` starts from.
     mass
         ``M``. It is zero in an algebraic equation, and wherever there is no unknown, as at a Dirichlet value.
     algebraic
@@ -93,7 +95,7 @@ class Equation:
         for zone, productions in enumerate(by_zone):
             self._bind(zone, productions)
 
-        self.c, self.f = layout.zeros(), layout.zeros()
+        self.c, self.f, self.base = layout.zeros(), layout.zeros(), layout.zeros()
         self.mass, unknown = self._masses()
         self._timed, self._stale = any(coefficient.timed for coefficient in problem.coefficients), True
         self.struct = Struct(
@@ -109,6 +111,7 @@ class Equation:
             broken=0,
             stiff=0,
             growth=0.0,
+            source=None,
         )
         function = self.kernels.function
         self._reset = function("reset", POINTER, DOUBLE)

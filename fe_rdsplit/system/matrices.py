@@ -26,6 +26,8 @@ class Matrices:
 
     Attributes
     ----------
+    by_species
+        The `Transport` of each. Of those that share a matrix, only the first has weights.
     components
         The parts of the mesh that transport connects.
     dirichlet
@@ -46,7 +48,7 @@ class Matrices:
 
     def __init__(self, problem: Problem, conditions: Conditions, kernels: Kernels) -> None:
         self._problem, space = problem, problem.space
-        self._transports = transports = [Transport(problem, row, kernels) for row in range(len(problem.species))]
+        self.by_species = transports = [Transport(problem, row, kernels) for row in range(len(problem.species))]
         self.nonlinear = any(transport.nonlinear for transport in transports)
         self.mobile = np.array([not transport.immobile for transport in transports])
         self._varying = not all(d.coefficient.fixed or not d.coefficient.uniform for d in problem.diffusivity.values())
@@ -83,7 +85,7 @@ class Matrices:
         self._connect()
 
     def _floating(self, row: int, conditions: Conditions) -> Floating | None:
-        problem, transport, edges = self._problem, self._transports[row], self.matrices[row].edges
+        problem, transport, edges = self._problem, self.by_species[row], self.matrices[row].edges
         if not problem.space.anywhere(problem.storage[row].algebraic):
             return None
         name, place, anchored = problem.species[row], problem.places[row], anchors(problem, conditions, row)
@@ -108,9 +110,9 @@ class Matrices:
         self._crosses = crosses
         for matrix in list(self._open):
             self._fill(matrix, Weights(*matrix.edges[2:]))
-            if self._transports[matrix.row].uniform:
+            if self.by_species[matrix.row].uniform:
                 matrix.freeze()
-                del self._open[matrix], self._transports[matrix.row].rows
+                del self._open[matrix], self.by_species[matrix.row].rows
 
     def _fill(self, matrix: TransportMatrix, weights: Weights) -> None:
         matrix.fill(weights)
@@ -121,11 +123,11 @@ class Matrices:
     def update(self, t: float, c: Array, factors: Array, linearise: bool = False) -> None:
         """Set the matrices and their ``factors`` for a time and a state, and to ``linearise`` the derivatives too."""
         if self._varying or not factors.any():
-            factors[:] = [transport.factor(t) for transport in self._transports]
+            factors[:] = [transport.factor(t) for transport in self.by_species]
         for matrix, open_edges in self._open.items():
             if (weights := self._weights(matrix.row, t, c, linearise)) is None:
                 continue
-            if self._transports[matrix.row].nonlinear:  # all its edges count as open
+            if self.by_species[matrix.row].nonlinear:  # all its edges count as open
                 self._fill(matrix, weights) if linearise else matrix.fill(weights, coarse=False)
                 continue
             self._fill(matrix, weights)
@@ -140,12 +142,12 @@ class Matrices:
             return result if self._problem.signed[row] else np.maximum(result, 0)
 
         try:
-            weights = self._transports[row].weights(t, values)
+            weights = self.by_species[row].weights(t, values)
         except ValueError as error:
-            if not self._transports[row].nonlinear:
+            if not self.by_species[row].nonlinear:
                 raise
             raise StepError(f"The diffusion of {self._problem.species[row]} failed at t = {t:.6g}: {error}") from None
-        if linearise and ((transport := self._transports[row]).couplings or transport.crosses):
+        if linearise and ((transport := self.by_species[row]).couplings or transport.crosses):
             transport.linearise(t, values)
             for source, slopes in transport.crosses.items():
                 (held := self._crosses[row, source]).matrix.fill(slopes)
@@ -154,7 +156,7 @@ class Matrices:
 
     def check_drift(self) -> None:
         """Warn if the mesh does not resolve a potential that depends on the last concentrations."""
-        for transport in self._transports if self.nonlinear else ():
+        for transport in self.by_species if self.nonlinear else ():
             transport.check_drift()
 
     def _connect(self) -> None:

@@ -6,11 +6,12 @@ from ufl import conditional, ln
 
 from ...discrete.diagnostics import energy_rise
 from ...discrete.forms import Stiffness, diffusion_form
-from ...discrete.formula import Formula, slope
+from ...discrete.formula import Formula
 from ...discrete.state import State
 from ...linalg.newton import Newton, Settings, SolveError, strong_preconditioner
 from ...support.internals import Assembly
 from ...support.parallel import Array, global_max
+from ...symbolic.derivatives import derivative
 from ...system.system import System
 from ..repair import repair
 from .predictor import NonlinearDiffusion
@@ -54,7 +55,8 @@ class CrankNicolson(NonlinearDiffusion):
         jacobian = space.lumped(dc_dmu * dmu * v) + dt * diffusion_form(mobility, dmu, v, place)
 
         self._potential, self._dmu_dc = (
-            Formula(expression, space, system.problem.time, [c, a]) for expression in (potential, slope(potential, c))
+            Formula(expression, space, system.problem.time, [c, a])
+            for expression in (potential, derivative(potential, {c: 1.0}))
         )
         per_volume = fd.Constant(1 / space.volume)
         self._residual, self._jacobian = Assembly(per_volume * residual), Assembly(per_volume * jacobian)

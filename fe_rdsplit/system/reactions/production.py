@@ -1,6 +1,7 @@
 """What the reactions produce at given concentrations, and its Jacobian."""
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,11 @@ from ...linalg.elimination import Entry
 from ...problem import Problem
 from ...support.native import INTEGER, POINTER, Library, Struct, pointers
 from ...support.parallel import Array
-from .rates import RateConstants
+from .rates import RateConstants, Restriction
 from .status import Status
 from .tables import SOURCES, generate
+
+_SOURCES = [*SOURCES, "system/reactions/term.h", "system/reactions/production.c"]
 
 
 class Production:
@@ -41,6 +44,7 @@ class Production:
         self, problem: Problem, rates: RateConstants, reactions: Sequence[int], nodes: Any, weights: Array
     ) -> None:
         tables = generate(problem, reactions, regularised=True)
+        self._problem, self._nodes = problem, nodes
         self.reactions, self.instant = reactions, problem.network.net_reactions[reactions[0]].instant
         self.rows = rows = [problem.species.index(name) for name in tables.species]
         self.entries = [(rows[i], rows[j]) for i, j in tables.entries]
@@ -51,12 +55,7 @@ class Production:
             bool(tables.switches),
             bool(tables.rate_laws),
         )
-        sources = [
-            *SOURCES,
-            "system/reactions/term.h",
-            "system/reactions/production.c",
-            *["system/reactions/discontinuities.c"] * self._has_rate_laws,
-        ]
+        sources = [*_SOURCES, *["system/reactions/discontinuities.c"] * self._has_rate_laws]
         self._library = Library(problem.space.comm, tables.source, sources, tables.flags)
         self.produce = self._library.function("produce", *[POINTER] * 3, INTEGER, POINTER, INTEGER)
         self._weights, self.constants = weights, rates.restricted(reactions, nodes)
@@ -86,4 +85,20 @@ class Production:
             constants=self.constants.table,
             jacobian=pointers(map(jacobian, self.entries)),
             status=self.status.address,
+            state=None,
+            slopes=None,
         )
+
+    @cached_property
+    def _tangent(self) -> Any:
+        tables = generate(self._problem, self.reactions, regularised=True, tangent=True)
+        sources = [*_SOURCES, "system/sensitivity/reactions.c"]
+        return Library(self._problem.space.comm, tables.source, sources, tables.flags).function("produce_tangent")
+
+    def tangent(self, state: Array, rates: RateConstants) -> tuple[Struct, Restriction]:
+        """Return the term of a sensitivity at the concentrations in ``state``, and what it reads of the ``rates``.
+
+        Those are the derivatives of the constants.
+        """
+        slopes, unused = rates.restricted(self.reactions, self._nodes), dict.fromkeys(["defect", "chop", "hidden"])
+        return self.struct.replace(produce=self._tangent, state=state, slopes=slopes.table, **unused), slopes

@@ -11,7 +11,7 @@ from ...chemistry.stoichiometry import changes
 from ...linalg.elimination import elimination, markowitz
 from ...problem import Problem
 from ...symbolic.discontinuities import Regularised, regularise
-from ...symbolic.program import Instruction
+from ...symbolic.program import Instruction, with_directions
 
 UNROLL_BELOW = 2500  # table rows; unrolling more takes the compiler longer than it saves
 STRAIGHT_BELOW = 300  # instructions of distinct laws; more are interpreted, which compiles in no time
@@ -52,10 +52,13 @@ class Tables(NamedTuple):
     switches: list[bool]
 
 
-def generate(problem: Problem, chosen: Sequence[int] | None = None, *, regularised: bool = False) -> Tables:
+def generate(
+    problem: Problem, chosen: Sequence[int] | None = None, *, regularised: bool = False, tangent: bool = False
+) -> Tables:
     """Write the tables that ``network.h`` and ``rate_laws.h`` list, for the ``chosen`` net reactions or for all.
 
-    Laws that are ``regularised`` have ramps in place of their jumps.
+    Laws that are ``regularised`` have ramps in place of their jumps. For a ``tangent``, each law gets a last argument,
+    which stands for a parameter. The derivatives of all inputs by that follow the inputs.
     """
     reactions, present, laws = problem.chemistry(chosen)
     signed = {name for name, free in zip(problem.species, problem.signed, strict=True) if free}
@@ -85,7 +88,8 @@ def generate(problem: Problem, chosen: Sequence[int] | None = None, *, regularis
     degree = max([1, *map(len, slots)])
     slots = [row + [n] * (degree - len(row)) for row in slots]
     partials = [(*step, j) for step, row in zip(steps, slots, strict=True) for j in row]
-    partials += [(law.reaction, law.way, number[s]) for law, names in zip(laws, arguments, strict=True) for s in names]
+    columns = [[number[s] for s in names] + [n] * tangent for names in arguments]
+    partials += [(law.reaction, law.way, j) for law, own in zip(laws, columns, strict=True) for j in own]
     column = [sorted((number[name], float(change)) for name, change in net.items()) for net in sigma]
     nonzero = sorted((i, r, change) for r, net in enumerate(column) for i, change in net)
     terms = [
@@ -100,11 +104,14 @@ def generate(problem: Problem, chosen: Sequence[int] | None = None, *, regularis
         else Regularised(law.instructions, (), 0, 0)
         for law in (bound.law for bound in laws)
     ]
+    if tangent:
+        total = sum(len(law.inputs) for law in laws)
+        forms = [_tangent(law.law, len(names), total) for law, names in zip(laws, arguments, strict=True)]
     switches = [[True] * form.jumps + [False] * form.corners for form in forms]
     distinct = [form.rate for form in forms] + [form.switches for form in forms if form.jumps + form.corners]
     programs = {program: i for i, program in enumerate(dict.fromkeys(distinct))}
     starts = np.cumsum(
-        [(0, 0, 0), *zip(map(len, arguments), (len(law.inputs) for law in laws), map(len, switches), strict=True)], 0
+        [(0, 0, 0), *zip(map(len, columns), (len(law.inputs) for law in laws), map(len, switches), strict=True)], 0
     )
     tables: dict[str, tuple[int, Sequence[Sequence[Any]]]] = {
         "STEP": (2, steps),
@@ -119,6 +126,13 @@ def generate(problem: Problem, chosen: Sequence[int] | None = None, *, regularis
     rolled = sum(len(rows) for _, rows in tables.values()) + len(steps) * degree**2
     quick = problem.space.V.dim() < MANY_NODES
     small = not quick and rolled + 3 * sum(len(law.law.instructions) for law in laws) < UNROLL_BELOW
+    uses = [
+        [
+            (number[s], (s not in signed) * (2 * law.way - 1) * np.sign(float(sigma[law.reaction].get(s, 0))))
+            for s in names
+        ]
+        for law, names in zip(laws, arguments, strict=True)
+    ]
     tables |= {
         "PARTIAL": (3, partials),
         "KIND": (2, [(name in signed, i) for name, i in zip(species, order, strict=True)]),
@@ -126,28 +140,21 @@ def generate(problem: Problem, chosen: Sequence[int] | None = None, *, regularis
             9,
             [
                 (
-                    *(law.reaction, law.way, programs[form.rate], first, len(names), inputs, law.law.jumps),
+                    *(law.reaction, law.way, programs[form.rate], first, len(own), inputs, law.law.jumps),
                     *(programs.get(form.switches, -1), switch),
                 )
-                for law, form, names, (first, inputs, switch) in zip(laws, forms, arguments, starts, strict=False)
+                for law, form, own, (first, inputs, switch) in zip(laws, forms, columns, starts, strict=False)
             ],
         ),
         "SWITCH": (1, [(jump,) for own in switches for jump in own]),
-        "ARGUMENT": (
-            2,
-            [
-                (number[s], (s not in signed) * (2 * law.way - 1) * np.sign(float(sigma[law.reaction].get(s, 0))))
-                for law, names in zip(laws, arguments, strict=True)
-                for s in names
-            ],
-        ),
+        "ARGUMENT": (2, [row for own in uses for row in own + [(0, 0)] * tangent]),
     }
     numbers = {
         "SPECIES": n,
         "REACTIONS": len(sigma),
         "ORDER": degree,
         "FACTOR_OPERATIONS": len(factor),
-        "ARITY": max([1, *map(len, arguments)]),
+        "ARITY": max([1, *map(len, columns)]),
         "INPUTS": starts[-1, 1],
         "JUMPS": any(law.law.jumps for law in laws),
         "SIZED": bool(laws or signed & set(species)),
@@ -173,6 +180,12 @@ def generate(problem: Problem, chosen: Sequence[int] | None = None, *, regularis
         [(r, j) for r, _, j in partials if j < n],
         [jump for own in switches for jump in own],
     )
+
+
+def _tangent(law: RateLaw, parameter: int, inputs: int) -> Regularised:
+    """Return the program of a law whose argument number ``parameter`` moves its inputs, of which all have so many."""
+    directions = {a: (parameter, inputs + a) for a, value in enumerate(law.inputs) if not isinstance(value, float)}
+    return Regularised(with_directions(law.instructions, parameter + 1, directions), (), 0, 0)
 
 
 def _table(name: str, width: int, rows: Sequence[Sequence[Any]]) -> str:
