@@ -37,6 +37,7 @@ _PANELS = {
     "crossed_": "mass that came in",
     "flux_": "inflow in unit time",
     "rate_": "rates of reactions",
+    "d(total_": "sensitivities of the totals",
 }
 
 
@@ -179,6 +180,8 @@ def plot_history(history: Mapping[str, Array], *, species: Sequence[str] | None 
             return False
         if prefix == "total_@":
             return column[6:] in shares and column.startswith(tuple(f"total_{name}@" for name in names))
+        if prefix == "d(total_":
+            return column.startswith(tuple(f"{prefix}{name})/" for name in names))
         if prefix in ("probe_", "crossed_", "flux_"):
             return column.startswith(tuple(f"{prefix}{name}@" for name in names))
         return column.startswith(prefix) and (prefix == "rate_" or column.removeprefix(prefix) in ("", *names))
@@ -191,7 +194,10 @@ def plot_history(history: Mapping[str, Array], *, species: Sequence[str] | None 
     figure = Figure((4.3 * across, 3.2 * down), layout="constrained")
     for index, (prefix, columns) in enumerate(panels.items(), start=1):
         axes = figure.add_subplot(down, across, index, title=_PANELS[prefix])
-        labels = [column.removeprefix(prefix.rstrip("@")).replace("$", r"\$") for column in columns]
+        labels = [
+            column.replace(prefix.rstrip("@"), "d(" * prefix.startswith("d("), 1).replace("$", r"\$")
+            for column in columns
+        ]
         highs = [history[column] for column in columns]
         lows = [history.get(f"min{column[3:]}", history[column]) for column in columns] if prefix == "max_" else []
         if still:
@@ -208,7 +214,13 @@ def plot_history(history: Mapping[str, Array], *, species: Sequence[str] | None 
 
 
 def plot_columns(
-    history: Mapping[str, Array], y: Sequence[str] | str, x: str = "t", *, log: str = "", model: str | None = None
+    history: Mapping[str, Array],
+    y: Sequence[str] | str,
+    x: str = "t",
+    *,
+    log: str = "",
+    model: str | None = None,
+    values: Mapping[str, Any] | None = None,
 ) -> Figure:
     """Return a figure of some columns of a history against another.
 
@@ -220,21 +232,21 @@ def plot_columns(
         Each is the name of a column, or an expression of such names in brackets, as in ``"-[flux_H@right]"``.
     log
         The axes that are logarithmic: ``"x"``, ``"y"`` or ``"xy"``.
-    model
-        The content of a model file, whose parameters the expressions may use.
+    model, values
+        The content of a model file, whose parameters the expressions may use, and those that were set otherwise.
     """
 
-    def values(text: str) -> Array:
+    def column(text: str) -> Array:
         if text in history:
             return history[text]
         from .io.model.columns import evaluate  # which needs Firedrake
 
-        return evaluate(text, history, model)
+        return evaluate(text, history, model, values)
 
     one_of("log", log, ("", "x", "y", "xy"))
     names, figure = [y] if isinstance(y, str) else list(y), Figure((6, 4), layout="constrained")
-    axes, along = figure.add_subplot(), values(x)
-    lines = [axes.plot(along, values(name), marker="." if len(along) < 30 else "")[0] for name in names]
+    axes, along = figure.add_subplot(), column(x)
+    lines = [axes.plot(along, column(name), marker="." if len(along) < 30 else "")[0] for name in names]
     for axis in log:
         if not any((getattr(line, f"get_{axis}data")() > 0).any() for line in lines):
             raise ValueError(f"No value of {axis} is above zero, so that axis cannot be logarithmic. Change its sign.")
@@ -279,8 +291,8 @@ def plot_results(
     folder = Folder(output)
     history = folder.history()
     if y:
-        model = next((run.get("model") for run in folder.runs()[::-1]), None)
-        plot_columns(history, y, x, log=log, model=model).savefig(file := folder.path / "columns.png", dpi=130)
+        stated = {key: folder.last_run().get(key) for key in ("model", "values")}
+        plot_columns(history, y, x, log=log, **stated).savefig(file := folder.path / "columns.png", dpi=130)
         return [file]
     if x != "t" or log:
         raise ValueError("x and log are for a plot of columns. Give those as y.")

@@ -4,12 +4,9 @@ import errno
 import math
 import os
 import platform
-import signal
 import sys
-import threading
 import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
 from datetime import UTC, datetime
 from importlib.metadata import version
 from typing import Any
@@ -18,11 +15,13 @@ from .control.loop import Arrival, Loop
 from .discrete.diagnostics import sizes
 from .errors import StepError
 from .io.files import PathLike
+from .io.model.reader import Model
 from .io.output.checkpoint import Checkpoint
 from .io.output.folder import Folder
 from .io.output.gather import Gatherer
 from .io.output.history import History
 from .stepper import Observer, StrangStepper
+from .support.interrupts import Stopped, catching_signals
 from .support.parallel import global_max, on_root, warn
 from .support.version import __version__
 
@@ -31,12 +30,11 @@ _LOOSEST_STEADY = 1e-6  # A tolerance that suits stopping a run early is crude f
 _MOVED = 10 * _LOOSEST_STEADY  # A steady state that moves by more than this share of its peak is another one.
 
 
-class Interrupted(KeyboardInterrupt):
+class Interrupted(Stopped):
     """`simulate` got the signal ``number``, and has written a checkpoint."""
 
     def __init__(self, number: int, t: float) -> None:
-        super().__init__(f"Stopped by {signal.Signals(number).name} at t = {t:.6g}, after writing a checkpoint.")
-        self.number = number
+        super().__init__(number, f"at t = {t:.6g}, after writing a checkpoint")
 
 
 def simulate(
@@ -52,6 +50,7 @@ def simulate(
     overwrite: bool = False,
     observers: Iterable[Observer] = (),
     model: str | None = None,
+    values: Mapping[str, float | str] | None = None,
 ) -> None:
     """Run to the time ``end``, and write ParaView files, ``history.csv``, a record and a checkpoint.
 
@@ -81,8 +80,8 @@ def simulate(
         Replace earlier results. Without this or ``resume``, they raise a ValueError.
     observers
         Callables that get the stepper at the start and after each step.
-    model
-        A text that describes the model, for the record.
+    model, values
+        For the record: a text that describes the model, and the parameters that were set to other values than it has.
     """
     loop, comm = Loop(stepper, stepper.t if end is None else end, every, steady), stepper.problem.space.comm
     if end is None and every is not None:
@@ -90,11 +89,12 @@ def simulate(
     if resume and overwrite:
         raise ValueError("Choose one of resume and overwrite.")
     run, observers = _Run(stepper, output, probes or {}, derived), list(observers)
+    described = {"model": model, "values": dict(values or {})}
     try:
-        with _catching_signals() as caught:
+        with catching_signals() as caught:
             if end is None:
-                run.write_steady(steady, resume, overwrite, model)
-            finished = end is None or run.begin(loop.end, resume, overwrite, model)
+                run.write_steady(steady, resume, overwrite, described)
+            finished = end is None or run.begin(loop.end, resume, overwrite, described)
             for observer in observers:
                 observer(stepper)
             for arrival in () if finished else run.saving_on_failure(loop):
@@ -119,6 +119,17 @@ def simulate(
         run.folder.release()
 
 
+def solve_steady(stepper: StrangStepper, tolerance: float | None) -> None:
+    """Find the steady state for a run that has no end."""
+    stepper.solve_steady(**{} if tolerance is None else {"tolerance": min(tolerance, _LOOSEST_STEADY)})
+
+
+def simulate_model(model: Model, output: PathLike, end: float | None, **options: Any) -> None:
+    """Call `simulate` with what a model file says."""
+    stated = {name: getattr(model, name) for name in ("every", "probes", "derived", "steady", "values")}
+    simulate(model.stepper, end, output, model=model.text, **stated, **options)
+
+
 class _Run:
     """The files of one run. The checkpoint is written last, and counts the rows that are then on disk."""
 
@@ -131,19 +142,19 @@ class _Run:
         self._rows, self._saved, self._steady = 0, time.monotonic(), False
         self.folder.bare = not any(place.whole for _, place in self._history.fields().values())
 
-    def begin(self, end: float, resume: bool, overwrite: bool, model: str | None) -> bool:
+    def begin(self, end: float, resume: bool, overwrite: bool, model: dict[str, Any]) -> bool:
         """Start or resume. Return whether the run has already stopped at a steady state."""
         if on_root(self._comm, lambda: self._can_resume(resume, overwrite)):
             return self._resume(end, model)
         self._start(model)
         return False
 
-    def _start(self, model: str | None) -> None:
+    def _start(self, model: dict[str, Any]) -> None:
         self._stepper.begin()
         on_root(self._comm, lambda: self.folder.start(self._history.columns, self._record(model)))
         self.write()
 
-    def _resume(self, end: float, model: str | None) -> bool:
+    def _resume(self, end: float, model: dict[str, Any]) -> bool:
         folder, stepper = self.folder, self._stepper
         progress = self._checkpoint.load()
         if end < stepper.t:
@@ -161,16 +172,16 @@ class _Run:
             self.write()
         return progress["steady_until"] == end
 
-    def write_steady(self, tolerance: float | None, resume: bool, overwrite: bool, model: str | None) -> None:
+    def write_steady(self, tolerance: float | None, resume: bool, overwrite: bool, model: dict[str, Any]) -> None:
         """Solve before anything is replaced. A resume goes on from its checkpoint, and adds a row if that moves."""
-        stepper, options = self._stepper, {} if tolerance is None else {"tolerance": min(tolerance, _LOOSEST_STEADY)}
+        stepper = self._stepper
         self._steady = True
         if not on_root(self._comm, lambda: self._can_resume(resume, overwrite)):
-            stepper.solve_steady(**options)
+            solve_steady(stepper, tolerance)
             return self._start(model)
         self._resume(math.inf, model)
         before = stepper.state.values
-        stepper.solve_steady(**options)
+        solve_steady(stepper, tolerance)
         if (sizes(stepper.problem.space, stepper.state.values - before) > _MOVED * stepper.state.peak).any():
             self.write()
 
@@ -193,7 +204,7 @@ class _Run:
     def _warn(self, message: str) -> None:
         warn(self._comm, message)
 
-    def _record(self, model: str | None) -> dict[str, Any]:
+    def _record(self, model: dict[str, Any]) -> dict[str, Any]:
         packages = {name: version(name) for name in ("firedrake", "petsc4py", "numpy", "scipy")}
         return {
             "started": datetime.now(UTC).isoformat(timespec="seconds"),
@@ -206,7 +217,7 @@ class _Run:
             "steady": self._steady,
             **self._checkpoint.identity,
             "mesh": self._gatherer.checksum,
-            "model": model,
+            **model,
         }
 
     def saving_on_failure(self, loop: Loop) -> Iterator[Arrival]:
@@ -229,22 +240,3 @@ class _Run:
 
     def overdue(self) -> bool:
         return time.monotonic() - self._saved > _CHECKPOINT_INTERVAL
-
-
-@contextmanager
-def _catching_signals() -> Iterator[list[int]]:
-    """Collect SIGTERM and SIGINT in a list, so that a step can finish. A second Ctrl-C stops at once."""
-    caught: list[int] = []
-
-    def handle(number: int, frame: Any) -> None:
-        if number == signal.SIGINT and number in caught:
-            raise KeyboardInterrupt
-        caught.append(number)
-
-    numbers = (signal.SIGTERM, signal.SIGINT) if threading.current_thread() is threading.main_thread() else ()
-    previous = {number: signal.signal(number, handle) for number in numbers}
-    try:
-        yield caught
-    finally:
-        for kind, handler in previous.items():
-            signal.signal(kind, signal.SIG_DFL if handler is None else handler)

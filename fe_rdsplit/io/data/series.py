@@ -65,20 +65,9 @@ def read_series(
     if not isinstance(path, str | Path) and not hasattr(path, "__fspath__"):
         raise ValueError(f"read_series takes the path of a CSV file, not a {type(path).__name__}.")
     path, time_scale, outside = Path(path), number("time_scale", time_scale, positive=True), check_outside(outside)
-    if decimal is not None:
-        one_of("decimal", decimal, [".", ","])
     if columns is not None and not (isinstance(columns, list | tuple) and [*map(type, columns)] == [str, str]):
         raise ValueError(f"columns must be two headings, of the times and of the values, not {columns!r}.")
-
-    def read() -> Array:
-        check_size(path, MAX_BYTES)
-        data = read_bytes(path, "series")
-        try:
-            return _parse(data, columns, decimal)
-        except (ValueError, csv.Error) as error:
-            raise ValueError(f"Cannot read the series '{path}': {error}.") from None
-
-    times, values = on_root(comm, read).T
+    times, values = read_rows(path, columns, decimal, comm, ordered=True).T
     times = times * time_scale
     if isinstance(outside, float):  # the last row keeps its value at its own time
         after = np.nextafter(times[-1], np.inf)
@@ -90,22 +79,44 @@ def read_series(
     return Series(np.array(times), np.array(values), warning if outside is None else None, comm)
 
 
-def _parse(data: bytes, columns: Sequence[str] | None, decimal: str | None) -> Array:
+def read_rows(
+    path: Path, columns: Sequence[str] | None, decimal: str | None, comm: MPI.Comm, *, ordered: bool
+) -> Array:
+    """Return the numbers under some headings, or the two columns of a file, with a row for each of its own.
+
+    If they are to be ``ordered``, the first column must be that of a function. Otherwise it may repeat its values.
+    """
+    if decimal is not None:
+        one_of("decimal", decimal, [".", ","])
+
+    def read() -> Array:
+        check_size(path, MAX_BYTES)
+        data = read_bytes(path, "series")
+        try:
+            table, lines = _parse(data, columns, decimal)
+            return _in_order(table, lines) if ordered else table
+        except (ValueError, csv.Error) as error:
+            raise ValueError(f"Cannot read the series '{path}': {error}.") from None
+
+    return on_root(comm, read)
+
+
+def _parse(data: bytes, columns: Sequence[str] | None, decimal: str | None) -> tuple[Array, Array]:
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise ValueError("it is a workbook or an archive. Save the sheet as CSV")
     text = re.sub(r"(?m)^[ \t]*#(?![A-Z/]+[!?0,;\t]).*", "", text_of(data))  # a comment, but not #N/A
     delimiter = max(DELIMITERS + " ", key=lambda delimiter: _fit(text[:50_000], delimiter))
     lines = [line for line in rows(text, delimiter) if any(line[1])]
-    body = _two_columns(_named(lines, columns, delimiter) if columns else lines, bool(columns))
+    body = _body(_named(lines, columns, delimiter) if columns else lines, len(columns or ()))
     mark = decimal or _decimal_mark(body, delimiter)
     table = np.array([[to_number(cell, mark) for cell in cells] for _, cells in body], dtype=float)
     for row, column in np.argwhere(~np.isfinite(table))[:1]:
         line, cell = body[row][0], body[row][1][column]
         if not cell:
-            raise ValueError(f"line {line} has no {('time', 'value')[column]}. Fill it in, or delete the row")
+            raise ValueError(f"line {line} has no {('time', 'value', 'error')[column]}. Fill it in, or delete the row")
         cure = "Write plain numbers, without units" if column else "Give times as plain numbers, such as seconds"
         raise ValueError(f"line {line} has {cell[:40]!r}, which is no number with the decimal mark {mark!r}. {cure}")
-    return _in_order(table, np.array([line for line, _ in body]))
+    return table, np.array([line for line, _ in body])
 
 
 def _is_number(cell: str) -> bool:
@@ -151,15 +162,17 @@ def _headings(cells: list[str], delimiter: str) -> list[str]:
     return [cell for cell in cells if not re.fullmatch(r"[(\[].*[)\]]|", cell)] if delimiter == " " else cells
 
 
-def _two_columns(lines: Rows, named: bool) -> Rows:
-    """Drop the title and the header, and unless the two columns were ``named`` the others."""
+def _body(lines: Rows, named: int) -> Rows:
+    """Drop the title and the header. Keep so many columns as were ``named``, or else two."""
     # The header ends at the last line of words above the first line of numbers.
     first = next((i for i, (_, cells) in enumerate(lines) if sum(map(_is_number, cells)) > 1), len(lines))
     words = (i for i in reversed(range(first)) if not any(map(_is_number, lines[i][1])))
     start = next(words, -1) + 1
     body = [line for line in lines[start:] if any(line[1])]
-    chosen = [0, 1] if named else sorted({i for _, cells in body for i, cell in enumerate(cells) if cell})
-    if any(_is_number(cell) for _, cells in body for i in chosen[2:] for cell in cells[i : i + 1]):  # words are notes
+    chosen = list(range(named)) or sorted({i for _, cells in body for i, cell in enumerate(cells) if cell})
+    if any(
+        _is_number(cell) for _, cells in body for i in chosen[named or 2 :] for cell in cells[i : i + 1]
+    ):  # words are notes
         line, cells = max(body, key=lambda line: sum(map(bool, line[1])))
         raise ValueError(
             f"it has {len(chosen)} columns, as in line {line}: {cells[:6]}. Keep two, or name the headings of the "
@@ -169,7 +182,7 @@ def _two_columns(lines: Rows, named: bool) -> Rows:
         raise ValueError("it needs a column of times and a column of values, with two rows of plain numbers or more")
     if any(_is_number(next(filter(None, cells))) and len(cells) > chosen[1] for _, cells in lines[:start]):
         body = lines  # words among the numbers, which the caller refuses by their line
-    return [(line, [cells[i] if i < len(cells) else "" for i in chosen[:2]]) for line, cells in body]
+    return [(line, [cells[i] if i < len(cells) else "" for i in chosen[: named or 2]]) for line, cells in body]
 
 
 def _decimal_mark(body: Rows, delimiter: str) -> str:

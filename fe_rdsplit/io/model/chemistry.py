@@ -1,6 +1,6 @@
 """The species and reactions of a model file, with those of the SBML file that it names."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,6 +11,7 @@ from mpi4py import MPI
 from ...discrete.coefficient import by_region
 from ...discrete.place import Place
 from ...discrete.space import Space
+from ...errors import NoDerivativeError
 from ...network import Reaction, ReactionNetwork
 from ...support.checks import suggestion
 from ...support.parallel import on_root
@@ -19,11 +20,13 @@ from ..sbml.places import Placed
 from ..sbml.reader import Reader, SBMLModel
 from .scope import Scope
 from .shapes import locate
-from .table import Table
+from .table import Table, flat
 
 
 class Chemistry:
     """Opens the tables, which gives the ``scope``. Once that has a mesh, `read` gives the rest.
+
+    Some parameters may have other ``values`` than the file's, and those that are ``varied`` become Constants.
 
     Attributes
     ----------
@@ -37,22 +40,34 @@ class Chemistry:
         What was done to give its compartments their places.
     """
 
-    def __init__(self, file: Table, folder: Path, comm: MPI.Comm, warn: Callable[[str], None]) -> None:
+    def __init__(
+        self,
+        file: Table,
+        folder: Path,
+        comm: MPI.Comm,
+        warn: Callable[[str], None],
+        values: Mapping[str, Any],
+        varied: Collection[str],
+    ) -> None:
         self._sbml, self._warn = file.table("sbml", "file diffusivity places"), warn
         self._reactions = list(file.tables("reactions", "equation kf kr rate on K instant name"))
         self._species = {name: _species(name, table) for name, table in file.get("species", dict, {}).items()}
         self._reader, time = None, fd.Constant(0.0)
         self._foreign: list[str] = []  # the SBML file's species that are no fields
-        names, parameters = list(self._species), _flat(file.get("parameters", dict, {}))
+        names, parameters = list(self._species), flat(file.get("parameters", dict, {}))
         if "sbml" in file:
             path = locate(folder, self._sbml)
             self._reader = Reader(path, on_root(comm, lambda: read_bytes(path, "SBML file")), time)
             known = self._reader.symbols
             self._foreign = [name for name in known.species if name not in known.fields]
             names = list(dict.fromkeys([*known.fields, *(name for name in names if name not in self._foreign)]))
-        self._names, given = names, []
-        if self._reader:
-            given = [name for name in parameters if name in (*known.parameters, *known.locals, *self._foreign)]
+        self._names, theirs = names, [*known.parameters, *known.locals, *self._foreign] if self._reader else []
+        for name in (name for name in values if name not in (*parameters, *theirs)):
+            raise ValueError(f"there is no parameter {name!r} to set.{_hint(name, [*parameters, *theirs])}")
+        parameters |= values
+        for name in (name for name in varied if name not in parameters):
+            raise ValueError(f"there is no parameter {name!r} in [parameters].{_hint(name, parameters)}")
+        given = [name for name in parameters if name in theirs]
         if stray := [name for name in parameters if "." in name and name not in given]:
             raise ValueError(f"the parameter {stray[0]} is no local parameter of an SBML file, as in reaction.name")
         if twice := [name for name in given if name in self._species and "initial" in self._species[name]]:
@@ -60,7 +75,9 @@ class Chemistry:
         for name in (name for name in given if name in names):  # a parameter that changes starts from the value
             table = file.get("species", dict, {}).get(name, {})
             self._species[name] = _species(name, table | {"initial": parameters.pop(name)})
-        self.scope = Scope(parameters, names, time)
+            if name in varied:
+                raise NoDerivativeError(name, "the SBML file changes it. Give its initial value a name of its own.")
+        self.scope = Scope(parameters, names, time, varied)
         if reader := self._reader:
             self.scope.imported = {name: partial(reader.level, name) for name in known.names if name not in names}
             for name in (name for name in given if name in parameters):
@@ -196,6 +213,10 @@ class Chemistry:
         return reaction
 
 
+def _hint(name: str, known: Collection[str]) -> str:
+    return suggestion(name, known) or f" The parameters are: {', '.join(list(known)[:20]) or 'none'}"
+
+
 def _species(name: str, content: Any) -> Table:
     return Table(
         f"[species.{name}]", content, "diffusivity initial signed inside on velocity potential capacity well_mixed"
@@ -207,15 +228,3 @@ def _whole(name: str, value: Any, mesh: fd.MeshGeometry) -> Any:
     if not isinstance(value, Mapping):
         return value
     return by_region(f"value of {name}", value, Place(Space(mesh)), signed=True)
-
-
-def _flat(parameters: dict[str, Any]) -> dict[str, Any]:
-    """TOML reads ``reaction.name = 1`` as a table."""
-    flat: dict[str, Any] = {}
-    for name, entry in parameters.items():
-        flat |= (
-            {f"{name}.{key}": value for key, value in entry.items()}
-            if entry and isinstance(entry, dict) and not isinstance(entry.get("file"), str)
-            else {name: entry}
-        )
-    return flat

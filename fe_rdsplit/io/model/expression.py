@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import ufl
 
 from ...chemistry.symbols import ceiling, floor
+from ...discrete.numbers import Given, Literal, for_ufl
 from ...support.checks import suggestion
 
 MAX_LENGTH = 10_000  # characters, with the parameters written out
@@ -90,11 +91,14 @@ def parse(text: str, lookup: Callable[[str], Parsed]) -> Parsed:
 
 
 def _apply(on_numbers: Callable, on_ufl: Callable, *arguments: Any) -> Any:
-    result = (on_numbers if _all_numbers(*arguments) else on_ufl)(*arguments)
+    result = on_numbers(*arguments) if _all_numbers(*arguments) else on_ufl(*map(for_ufl, arguments))
     if isinstance(result, int | float | ufl.classes.ScalarValue | ufl.classes.Zero):
         result = float(result)
         if not math.isfinite(result):
             raise OverflowError
+        if _all_numbers(*arguments) and (given := [a for a in arguments if isinstance(a, Given)]):
+            origins = (a.origin if isinstance(a, Given) else a for a in arguments)
+            return Given.of(result, (on_numbers, *origins), given[0].pool)
     return result
 
 
@@ -108,7 +112,7 @@ def _fold(function: Callable, operands: list[Any]) -> Any:
 
 def _power(base: Any, exponent: Any) -> Any:
     whole = isinstance(exponent, float) and exponent.is_integer() and 0 <= exponent <= 8
-    if isinstance(base, float) and base <= 0:
+    if isinstance(base, float | Literal) and float(base) <= 0:
         raise ValueError("a power with a varying exponent needs a base above zero")
     return base ** (int(exponent) if whole else exponent)
 

@@ -1,7 +1,8 @@
 """Read a TOML model file into the objects that a script would build."""
 
-import warnings
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -9,18 +10,22 @@ from typing import Any
 from mpi4py import MPI
 
 from ...boundary import BoundaryCondition, Dirichlet, Flux, Outflow, PointSource, Robin
+from ...errors import NoDerivativeError
 from ...network import ReactionNetwork
 from ...problem import Problem
 from ...stepper import StrangStepper
-from ...support.checks import optional_positive
-from ...support.parallel import on_root
+from ...support.checks import number, optional_positive
+from ...support.parallel import on_root, warn
 from ..files import PathLike, decode, read_bytes
 from .chemistry import Chemistry
+from .expression import NAME
 from .idle import idle_entries
 from .measured import Measured
 from .scope import Scope
 from .shapes import build_mesh, name_parts
 from .table import Table, load
+
+_TABLES = "parameters mesh sbml species reactions boundaries sources time solver output fit"
 
 
 @dataclass(frozen=True)
@@ -39,6 +44,8 @@ class Model:
         Those of the SBML file, if there is one.
     notes
         What was done to give that file's compartments their places, a sentence each.
+    values
+        The parameters that were given other values than the file's.
     """
 
     stepper: StrangStepper
@@ -50,41 +57,105 @@ class Model:
     derived: dict[str, Any] = field(default_factory=dict)
     units: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    values: dict[str, float | str] = field(default_factory=dict)
 
 
-def read_model(path: PathLike, *, comm: MPI.Comm = MPI.COMM_WORLD) -> Model:
+def read_model(
+    path: PathLike,
+    *,
+    values: Mapping[str, float | str] | None = None,
+    sensitivities: Sequence[str] | None = None,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> Model:
     """Read a model file, with the mesh and the SBML file that it names.
 
     An entry that has no effect gets a warning.
+
+    Parameters
+    ----------
+    path
+        The file.
+    values
+        A number or an expression by name, in place of what ``[parameters]`` or the SBML file has.
+    sensitivities
+        The names of the parameters by which the stepper differentiates, in place of those in ``[output]``.
+    comm
+        The ranks that call this together.
 
     Raises
     ------
     ValueError
         On every rank, for any fault in these files.
     """
-    path = Path(path)
-    text = on_root(comm, lambda: decode(read_bytes(path, "model file")))
-    doubts: list[str] = []
-    try:
-        model = _build(text, path.parent, comm, doubts.append)
-    except ValueError as error:
-        message = str(error)
-        raise ValueError(f"{path}: {message}{'' if message.endswith(('.', '?')) else '.'}") from None
-    for doubt in doubts:
-        warnings.warn(f"{path}: {doubt}{'' if doubt.endswith('?') else '.'}", stacklevel=2)
-    return model
+    return ModelFile(path, comm).build(values, sensitivities)[0]
 
 
-def _build(text: str, folder: Path, comm: MPI.Comm, warn: Callable[[str], None]) -> Model:
-    file = Table("the file", load(text), "parameters mesh sbml species reactions boundaries sources time solver output")
+class ModelFile:
+    """The ``text`` and the ``tables`` of a file, from which many models can be built."""
+
+    def __init__(self, path: PathLike, comm: MPI.Comm) -> None:
+        self.path, self.comm = Path(path), comm
+        self.text = on_root(comm, lambda: decode(read_bytes(self.path, "model file")))
+        with self.naming_faults():
+            self.tables = Table("the file", load(self.text), _TABLES)
+
+    @contextmanager
+    def naming_faults(self) -> Iterator[None]:
+        """Put the file's path before the message of a ValueError."""
+        try:
+            yield
+        except NoDerivativeError:
+            raise
+        except ValueError as error:
+            message = str(error)
+            raise ValueError(f"{self.path}: {message}{'' if message.endswith(('.', '?')) else '.'}") from None
+
+    def require_parameters(self, names: Iterable[str]) -> None:
+        """Raise a ValueError unless all these can be set."""
+        Chemistry(self.tables, self.path.parent, self.comm, lambda _: None, dict.fromkeys(names, 1.0), ())
+
+    def build(
+        self, values: Mapping[str, Any] | None, sensitivities: Sequence[str] | None, *, if_used: bool = False
+    ) -> tuple[Model, Scope]:
+        """Return what `read_model` does, and its names. With ``if_used``, a sensitivity may go unused."""
+        doubts: list[str] = []
+        with self.naming_faults():
+            built = _build(self, _checked(values), sensitivities, if_used, doubts.append)
+        for doubt in doubts:
+            warn(self.comm, f"{self.path}: {doubt}{'' if doubt.endswith('?') else '.'}")
+        return built
+
+
+def _checked(values: Any) -> dict[str, float | str]:
+    if not isinstance(values := {} if values is None else values, Mapping):
+        raise ValueError(f"values must be a dictionary of numbers by name, not {values!r}")
+    return {name: v if isinstance(v, str) else number(f"The value of {name}", v) for name, v in values.items()}
+
+
+def _differentiated(scope: Scope, chemistry: Chemistry, if_used: bool) -> dict[str, Any]:
+    for name, label in scope.frozen.items():
+        raise NoDerivativeError(name, f"{label} needs it as a plain number.")
+    constants = {name: scope.parameter(name) for name, c in scope.constants.items() if c is not None or not if_used}
+    for name in constants if chemistry.imported.events else ():
+        raise NoDerivativeError(name, "the SBML file has events.")
+    return constants
+
+
+def _build(
+    source: ModelFile, values: dict[str, Any], varied: Any, if_used: bool, warn: Callable[[str], None]
+) -> tuple[Model, Scope]:
+    file, folder, comm = source.tables, source.path.parent, source.comm
     time = file.table("time", "start end step tolerance absolute_tolerance max_step steady stops")
     solver = file.table(
         "solver", "scheme coupling diffusion_tolerance balance_tolerance options_prefix parameters coupled_parameters"
     )
-    output = file.table("output", "every probes derived")
+    output = file.table("output", "every probes derived sensitivities")
+    varied = output.get("sensitivities", list, []) if varied is None else varied
+    if not isinstance(varied, list | tuple) or not all(isinstance(name, str) for name in varied):
+        raise ValueError(f"sensitivities must be a list of the names of parameters, not {varied!r}")
     boundaries = list(file.tables("boundaries", "on species value flux transfer ambient outflow"))
     sources = list(file.tables("sources", "species rate at"))
-    chemistry = Chemistry(file, folder, comm, warn)
+    chemistry = Chemistry(file, folder, comm, warn, values, varied)
     scope = chemistry.scope
     start, end = _span(time, scope)
     scope.time.assign(start)
@@ -118,6 +189,10 @@ def _build(text: str, folder: Path, comm: MPI.Comm, warn: Callable[[str], None])
         well_mixed=chemistry.well_mixed,
         **measures,
     )
+    pace = scope.numbers(output, every="every") | scope.numbers(time, steady="steady")
+    every, steady = (optional_positive(key, pace.get(key)) for key in ("every", "steady"))
+    probes = {name: _numbers(scope, f"the probe {name}", at) for name, at in output.get("probes", dict, {}).items()}
+    derived = _derived(output, chemistry)
     stepper = StrangStepper(
         problem,
         scheme=solver.get("scheme", str, "robust"),
@@ -130,11 +205,8 @@ def _build(text: str, folder: Path, comm: MPI.Comm, warn: Callable[[str], None])
         **scope.numbers(solver, diffusion_tolerance="diffusion_tolerance"),
         **scope.numbers(time, dt="step", max_dt="max_step", tolerance="tolerance"),
         absolute_tolerance=_absolute_tolerance(time, scope),
+        sensitivities=_differentiated(scope, chemistry, if_used),
     )
-    pace = scope.numbers(output, every="every") | scope.numbers(time, steady="steady")
-    every, steady = (optional_positive(key, pace.get(key)) for key in ("every", "steady"))
-    probes = {name: _numbers(scope, f"the probe {name}", at) for name, at in output.get("probes", dict, {}).items()}
-    derived = _derived(output, chemistry)
     if end is None and chemistry.imported.events:
         raise ValueError("a steady state would leave out the SBML file's events. Give an end in [time]")
     if end is None and every is not None:
@@ -142,6 +214,8 @@ def _build(text: str, folder: Path, comm: MPI.Comm, warn: Callable[[str], None])
 
     for doubt in idle_entries(file, problem, chemistry):
         warn(doubt)
+    for name in (word for word in re.findall(NAME, repr(file.get("fit", default=""))) if word in scope):
+        scope.expression(name, name)  # the fit uses it
     for name in scope.unused():
         warn(f"nothing uses the parameter {name}{chemistry.hint(name)}")
     if early := [stop for stop in stops if stop < start]:
@@ -154,7 +228,8 @@ def _build(text: str, folder: Path, comm: MPI.Comm, warn: Callable[[str], None])
     for key, used in {"parameters": splits, "diffusion_tolerance": splits, "coupled_parameters": couples}.items():
         if key in solver and not used:
             warn(f"{key} in [solver] has no effect, as no step is {'split' if couples else 'coupled'}")
-    return Model(stepper, end, every, steady, probes, text, derived, chemistry.imported.units, chemistry.notes)
+    about = chemistry.imported.units, chemistry.notes, values
+    return Model(stepper, end, every, steady, probes, source.text, derived, *about), scope
 
 
 def _span(time: Table, scope: Scope) -> tuple[float, float | None]:

@@ -2,15 +2,18 @@
 
 import math
 import re
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
 from functools import partial
 from typing import Any
 
 import firedrake as fd
 import ufl
+from ufl.domain import extract_domains
 
+from ...discrete.numbers import Given, Ordered
 from ...support.checks import number, suggestion
 from ...symbolic.expressions import Symbol, nodes, symbols
+from ...symbolic.tape import evaluator
 from .expression import MAX_DEPTH, NAME, Parsed, parse
 from .table import Table
 
@@ -27,14 +30,21 @@ class Scope:
         A callable for the value of each further name, which an SBML file brings.
     measured
         What reads the entries that name a file, once there is a mesh.
+    constants
+        The parameters by which the model is to be differentiated. Each is None until something uses it.
+    frozen
+        For each of those that an entry needs as a plain number, the label of that entry.
     """
 
-    def __init__(self, parameters: dict[str, Any], species: Collection[str], time: Any) -> None:
+    def __init__(
+        self, parameters: dict[str, Any], species: Collection[str], time: Any, varied: Collection[str] = ()
+    ) -> None:
         self._parameters, self._species, self.time = parameters, species, time
         self.imported: dict[str, Callable[[], Any]] = {}
         self.measured: Any = None
         self._known = {"pi": Parsed(math.pi), "t": Parsed(self.time)}
-        self._pending: list[str] = []
+        self._pending, self._pool = list[str](), dict[Any, Any]()
+        self.constants, self.frozen = dict[str, Any].fromkeys(varied), dict[str, str]()
         for name in parameters:
             if name in _RESERVED or name in species or not re.fullmatch(rf"{NAME}(\.{NAME})?", name):
                 raise ValueError(
@@ -44,6 +54,9 @@ class Scope:
 
     def __contains__(self, parameter: str) -> bool:
         return parameter in self._parameters
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._parameters)
 
     def add_mesh(self, mesh: fd.MeshGeometry) -> None:
         """Define x, y and z."""
@@ -61,7 +74,13 @@ class Scope:
             if name in self._pending or len(self._pending) > MAX_DEPTH:
                 raise ValueError(f"the parameter {name} is defined through itself, or too many others")
             self._pending.append(name)
-            self._known[name] = self._scalar(f"the parameter {name}", self._parameters[name], self._lookup)
+            parsed = self._scalar(label := f"the parameter {name}", self._parameters[name], self._lookup)
+            if name in self.constants:
+                self.constants[name] = Ordered(self._float(label, parsed.value), name=name)
+                parsed = parsed._replace(value=self.constants[name])
+            elif isinstance(parsed.value, float):
+                parsed = parsed._replace(value=Given.of(parsed.value, name, self._pool))
+            self._known[name] = parsed
             self._pending.pop()
         if name in self._known:
             return self._known[name]
@@ -99,10 +118,40 @@ class Scope:
         """Return a number or UFL, which may hold any name."""
         return self._scalar(label, entry, self._lookup).value
 
-    def number(self, label: str, entry: Any) -> float:
-        """Return an entry that must not vary."""
-        if not isinstance(value := self.expression(label, entry), float):
+    def number(self, label: str, entry: Any, *, is_name: bool = False) -> float:
+        """Return an entry that must not vary, or the parameter of that name."""
+        return self._float(label, self._lookup(entry).value if is_name else self.expression(label, entry))
+
+    def _float(self, label: str, value: Any) -> float:
+        if isinstance(value, float):
+            return float(value)
+        if not self._freeze(label, value) or symbols(value) or extract_domains(value) or self.is_timed(value):
             raise ValueError(f"{label} must not depend on space, time or a species")
+        return evaluator(value)()
+
+    def _freeze(self, label: str, value: Any) -> bool:
+        held = [name for name, constant in self.constants.items() if any(n is constant for n in nodes(value))]
+        self.frozen = dict.fromkeys(held, label) | self.frozen
+        return bool(held)
+
+    def is_timed(self, value: Any) -> bool:
+        """Whether a value depends on the time."""
+        return any(node is self.time for node in nodes(ufl.as_ufl(value)))
+
+    def of_columns(self, label: str, entry: Any, columns: Collection[str]) -> Any:
+        """Return UFL in which the ``columns`` of a table, other than the time, are symbols."""
+
+        def lookup(name: str) -> Parsed:
+            bare = name[1:-1].strip() if name[0] == "[" else name
+            if bare in columns and bare != "t":
+                return Parsed(Symbol(bare))
+            if bare not in self._parameters and bare not in self._known:
+                raise ValueError(f"{bare!r} is unknown.{suggestion(bare, [*columns, *self._parameters])}")
+            return self._lookup(bare)
+
+        value = ufl.as_ufl(self._scalar(label, entry, lookup).value)
+        if extract_domains(value) or (set(symbols(value)) - set(columns)):
+            raise ValueError(f"{label} holds a parameter that varies in space")
         return value
 
     def numbers(self, table: Table, **keys: str) -> dict[str, Any]:
@@ -112,8 +161,9 @@ class Scope:
     def condition(self, label: str, entry: Any) -> Any:
         """Return UFL that depends on space alone."""
         value = ufl.as_ufl(self._plain(label, entry))
-        if any(node is self.time for node in nodes(value)):
+        if self.is_timed(value):
             raise ValueError(f"{label} must not depend on time")
+        self._freeze(label, value)
         return value
 
     def _plain(self, label: str, entry: Any) -> Any:

@@ -105,9 +105,21 @@ class Table:
         """Return the table ``[key]``, which may be absent."""
         return Table(f"[{key}]", self.get(key, dict, {}), keys)
 
-    def tables(self, key: str, keys: str) -> Iterator["Table"]:
-        """Yield each table ``[[key]]``."""
+    def tables(self, key: str, keys: str, heading: str | None = None) -> Iterator["Table"]:
+        """Yield each table ``[[key]]``, which may stand under a longer ``heading``."""
         if isinstance(self._content.get(key), dict):
-            raise ValueError(f"write [[{key}]], with two brackets, above each entry")
+            raise ValueError(f"write [[{heading or key}]], with two brackets, above each entry")
         for number, content in enumerate(self.get(key, list, []), start=1):
-            yield Table(f"[[{key}]] number {number}", content, keys)
+            yield Table(f"[[{heading or key}]] number {number}", content, keys)
+
+
+def flat(parameters: dict[str, Any]) -> dict[str, Any]:
+    """Join the names in a table of parameters, as TOML reads ``reaction.name = 1`` as a table."""
+    result: dict[str, Any] = {}
+    for name, entry in parameters.items():
+        result |= (
+            {f"{name}.{key}": value for key, value in entry.items()}
+            if entry and isinstance(entry, dict) and not isinstance(entry.get("file"), str)
+            else {name: entry}
+        )
+    return result

@@ -2,12 +2,13 @@
 
 import json
 import re
-from dataclasses import asdict, fields, replace
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 
 from ...discrete.state import State
+from ...methods.bdf import BDF
 from ...stepper import StrangStepper
 from ...support.parallel import Array, on_root, warn
 from ..files import replacing
@@ -22,6 +23,8 @@ FORMAT = 3
 Header = dict[str, Any]
 Arrays = dict[str, Any]
 _PLAIN: Header = {"places": {}, "surface_factor": 1.0, "symmetry": None}  # for a header that does not say
+_PLAIN |= {"sensitivities": [], "solvers": []}
+_ACCOUNTS = "repaired", "blended", "peak"
 
 _NAMES_IN_FORMAT_2 = {  # of the entries of step control, with their present ones
     "patience": "last_wait",
@@ -64,63 +67,86 @@ class Checkpoint:
     def save(self, progress: dict[str, Any]) -> None:
         """Replace the file in one step. ``progress`` is the caller's, and `load` returns it."""
         stepper, state = self._stepper, self._stepper.state
-        past = stepper.controller.multistep.bdf.past if stepper.has_past() else []
+        bdf = stepper.controller.multistep.bdf if stepper.has_past() else None
         header: dict[str, Any] = {
             "format": FORMAT,
             "t": stepper.t,
             "dt": stepper.dt and float(stepper.dt),
             "control": stepper.controller.save(),
-            "past_steps": [earlier.step for earlier in past],
+            "past_steps": [earlier.step for earlier in bdf.past] if bdf else [],
+            "sensitivities": list(stepper.sensitivities),
+            "solvers": [own.implicit.estimates for own in bdf.sensitivities] if bdf else [],
             "fields": [moments for _, moments in self._network],
             "coefficients": self._coefficients,
             "progress": progress,
         }
         header |= {"statistics": asdict(stepper.statistics), "columns": self._history.columns, **self.identity}
-        whole: Any = self._gatherer.gather(state.values)
-        older: list[Any] = [
-            self._gatherer.gather(stepper.controller.multistep.bdf.values(earlier)) for earlier in past[1:]
-        ]
+        arrays = self._gather(state, bdf)
+        for index, own in enumerate(state.sensitivities):
+            found = self._gather(own, bdf and bdf.sensitivities[index])
+            arrays |= {_prefix(1 + index) + name: array for name, array in found.items()}
 
         def write() -> None:
-            order, points = self._gatherer.by_position
-            arrays = {**vars(state), "values": whole[:, order], "points": points, "header": json.dumps(header)}
-            arrays["past_values"] = np.array([values[:, order] for values in older]).reshape(-1, *whole.shape)
-            arrays["past_crossed"] = np.array([earlier.crossed for earlier in past[1:]]).reshape(
-                len(older), len(state.crossed)
-            )
+            arrays.update(points=self._gatherer.by_position[1], header=json.dumps(header))
             arrays["history"] = np.frombuffer(self._folder.written, dtype=np.uint8)
             with replacing(self._path) as partial, partial.open("wb") as stream:
                 np.savez(stream, **arrays)
 
         on_root(self._comm, write)
 
-    def load(self) -> dict[str, Any]:
-        """Restore the stepper and the history, or raise a ValueError if the file is broken or of another model."""
-        whole: list[Array] = []
+    def _gather(self, state: State, bdf: BDF | None) -> Arrays:
+        """Return on rank 0 the arrays of a state, and of those that have led to it."""
+        past = bdf.past[1:] if bdf else []
+        found = [self._gatherer.gather(state.values), *(self._gatherer.gather(bdf.values(p)) for p in past if bdf)]
+        if self._comm.rank:
+            return {}
+        values = np.array(found)[:, :, self._gatherer.by_position[0]]
+        crossed = np.array([earlier.crossed for earlier in past]).reshape(len(past), len(state.crossed))
+        accounts = {name: getattr(state, name) for name in ("crossed", *_ACCOUNTS)}
+        return {"values": values[0], "past_values": values[1:], "past_crossed": crossed, **accounts}
 
-        def read() -> tuple[Header, State, Array]:
-            header, arrays = self._read()
-            self._check(header, arrays)
-            self._folder.written = arrays["history"].tobytes()
-            nodes = np.argsort(self._gatherer.by_position[0])
-            whole.extend(values[:, nodes] for values in (arrays["values"], *arrays["past_values"]))
+    def _scatter(self, header: Header, arrays: Arrays, prefix: str) -> tuple[State, list[Array], Array]:
+        """Return a state from the ``arrays`` on rank 0, and the ``values`` and ``crossed`` of it and its past."""
+
+        def accounts() -> tuple[Array, list[Array]]:
             # Each account follows its boundary condition, wherever that now stands in the list.
             then, now = (np.argsort(h["boundaries"], kind="stable") for h in (header, self.identity))
-            crossed = np.vstack([arrays["crossed"], *arrays["past_crossed"]])[:, then[np.argsort(now)]]
-            arrays |= {"values": np.empty(0), "crossed": crossed[0]}
-            return header, State(**{field.name: arrays[field.name] for field in fields(State)}), crossed
+            crossed = np.vstack([arrays[f"{prefix}crossed"], *arrays[f"{prefix}past_crossed"]])
+            return crossed[:, then[np.argsort(now)]], [arrays[prefix + name] for name in _ACCOUNTS]
 
-        header, state, crossed = on_root(self._comm, read)
-        stepper, control = self._stepper, header["control"].items()
+        (crossed, others), whole = on_root(self._comm, accounts), []
+        if arrays:
+            nodes = np.argsort(self._gatherer.by_position[0])
+            whole = [values[:, nodes] for values in (arrays[f"{prefix}values"], *arrays[f"{prefix}past_values"])]
         values = [self._gatherer.scatter(whole[i] if whole else None) for i in range(len(crossed))]
+        return State(values[0], crossed[0], others[0], others[1], others[2]), values, crossed
+
+    def load(self) -> dict[str, Any]:
+        """Restore the stepper and the history, or raise a ValueError if the file is broken or of another model."""
+        arrays: Arrays = {}
+
+        def read() -> Header:
+            header, found = self._read()
+            self._check(header, found)
+            self._folder.written = found["history"].tobytes()
+            arrays.update(found)
+            return header
+
+        header, stepper = on_root(self._comm, read), self._stepper
+        stored = [self._scatter(header, arrays, _prefix(number)) for number in range(1 + len(stepper.sensitivities))]
+        (state, *others), control = (own[0] for own in stored), header["control"].items()
         entries: dict[str, Any] = {key: tuple(value) if isinstance(value, list) else value for key, value in control}
-        stepper.resume(replace(state, values=values[0]), header["t"], entries)
+        stepper.resume(replace(state, sensitivities=tuple(others)), header["t"], entries)
         then, now = header["coefficients"] or self._coefficients, self._coefficients
         self.changed = [label for label in now if not same(then.get(label), now[label])]
         # The past states lead on only while the equation is as it was.
         intact = all(label.startswith("initial value") for label in self.changed)
         if header["past_steps"] and intact and stepper.coupling != "split":
-            stepper.controller.multistep.bdf.restore(values, crossed, header["past_steps"], entries["restarted"])
+            bdf = stepper.controller.multistep.bdf
+            for own, (_, values, crossed) in zip([bdf, *bdf.sensitivities], stored, strict=True):
+                own.restore(values, crossed, header["past_steps"], entries["restarted"])
+            for own, estimates in zip(bdf.sensitivities, header["solvers"], strict=True):
+                own.implicit.estimates = estimates
         if stepper.adaptive:
             stepper.dt = header["dt"]
         vars(stepper.statistics).update(header["statistics"])
@@ -224,6 +250,8 @@ class Checkpoint:
         ]:
             raise self._refusal(f"the mesh's tags changed ({'; '.join(changes[:4])})")
         self._check_places(header)
+        if (then := header["sensitivities"]) != (names := list(self._stepper.sensitivities)):
+            raise self._refusal(f"the sensitivities changed ({_changes(then, names) or 'their order'})")
         if unknown := sorted(set(header["control"]) - set(self._stepper.controller.save())):
             cause = f"this version's step control does not know {', '.join(unknown)}"
             raise self._refusal(cause, "Use the version of fe_rdsplit that wrote it, or a later one.")
@@ -247,6 +275,11 @@ def _from_format_2(header: Header, arrays: Arrays) -> None:
     header["control"] = control | {key: [control.get(key, 0.0)] * len(header["species"]) for key in by_species}
     header |= {"past_steps": [], "coefficients": None}
     arrays |= {"past_values": [], "past_crossed": []}
+
+
+def _prefix(number: int) -> str:
+    """Return how the names of the state's arrays begin, or those of its sensitivity with this number from 1 on."""
+    return f"sensitivity{number}_" if number else ""
 
 
 def _changes(then: list[str], now: list[str]) -> str:

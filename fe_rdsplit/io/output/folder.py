@@ -69,6 +69,10 @@ class Folder:
         except (ValueError, KeyError):
             raise ValueError(f"'{self._record}' is broken. Move it away to resume without it.") from None
 
+    def last_run(self) -> dict[str, Any]:
+        """Return the last of those, which is empty if there is none."""
+        return next(reversed(self.runs()), {})
+
     def _fields(self, row: int) -> Path:
         return self.path / "fields" / f"fields_{row:05d}.vtu"
 
@@ -159,7 +163,7 @@ class Folder:
         self._write_series()
         for file in later:
             file.unlink()
-        return bool(runs) and runs[-1].get("model") != record["model"]
+        return bool(runs) and (runs[-1].get("model"), runs[-1].get("values", {})) != (record["model"], record["values"])
 
     def add(self, row: Sequence[Any], snapshot: Snapshot) -> None:
         """Write one output time."""

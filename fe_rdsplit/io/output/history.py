@@ -1,7 +1,6 @@
 """The columns of ``history.csv``."""
 
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,103 +8,135 @@ import numpy as np
 from ...boundary import BoundaryCondition
 from ...discrete import diagnostics
 from ...discrete.members import subdivisions
-from ...discrete.place import Place
-from ...discrete.pointwise import Pointwise
 from ...network import NoFreeEnergyError
 from ...stepper import StrangStepper
-from ...support.parallel import Array, global_sum, warn
-from ...symbolic.expressions import symbols
+from ...support.parallel import global_sum
+from .derived import Derived, Fields
 from .probes import Probes
 
 MEASURED = ("mean_", "flux_", "rate_")  # the kinds of column that a resumed history may gain
+WITHOUT_DERIVATIVE = ("min_", "max_", "energy", "repaired_", "steps")
 
-Fields = dict[str, tuple[Array, Place]]
+Row = dict[str, Any]
 
 
 class History:
-    """Measures one row at a time. The columns are fixed by the stepper as it is at the start."""
+    """Measures one row at a time. The columns are fixed by the stepper as it is at the start.
+
+    The derivatives by each parameter come last.
+    """
 
     def __init__(
         self, stepper: StrangStepper, probes: Mapping[str, Sequence[float]], derived: Mapping[str, Any] | None = None
     ) -> None:
-        problem, derived = stepper.problem, derived or {}
-        self._stepper, space = stepper, problem.space
-        for name in derived:
-            if name in problem.species or not isinstance(name, str) or not name:
-                raise ValueError(f"A derived value needs a name that no species has, not {name!r}.")
-        self._places = {name: self._common_place(name, value) for name, value in derived.items()}
-        self._derived = [
-            Pointwise(space, problem.time, problem.species, {n: derived[n] for n in self._names_in(place)}, place)
-            for place in dict.fromkeys(self._places.values())
-        ]
+        self._stepper, self._problem, problem = stepper, stepper.problem, stepper.problem
+        self._derived, self._probes = Derived(stepper, derived or {}), Probes(problem.space, probes)
         divided = not all(place.whole for place in problem.places)
-        parts = {place: subdivisions(place) if divided else {} for place in dict.fromkeys(problem.places)}
-        self._parts = [  # the lumped masses, in the units of the totals
-            {tag: storage.within(part) / part.scale for tag, part in parts[storage.place].items() if not storage.volume}
-            for storage in problem.storage
-        ]
+        self._parts = {place: subdivisions(place) if divided else {} for place in dict.fromkeys(problem.places)}
+        self._masses = [self._masses_of_parts(storage) for storage in problem.storage]
+        self._mass_slopes = {
+            parameter.name: {row: self._masses_of_parts(storage) for row, storage in parameter.storage.items()}
+            for parameter in stepper.parameters
+        }
         self._named = list(dict.fromkeys(r.name for r in problem.network.reactions if r.name != r.equation))
-        self._probes = Probes(space, probes)
-        self.columns = list(self._measure())
+        self._kinds: list[Callable[[str | None], Row]] = [
+            *(self._totals, self._ranges, self._energy, self._crossed, self._at_probes, self._repairs),
+            *(self._of_derived, self._steps, self._means, self._fluxes, self._rates),
+        ]
+        self._kind_of = {column: kind for kind in self._kinds for column in kind(None)}
+        self.plain_columns = ["t", *self._kind_of]
+        self.columns = list(self._with_derivatives())
 
-    def _names_in(self, place: Place | None) -> list[str]:
-        return [name for name, own in self._places.items() if own is place]
-
-    def _common_place(self, name: str, value: Any) -> Place | None:
-        problem = self._stepper.problem
-        used = {s for part in (value.values() if isinstance(value, Mapping) else [value]) for s in symbols(part)}
-        species = [s for s in problem.species if s in used]
-        with suppress(ValueError):
-            return problem.places.meeting(species, None, name)
-        where = ", ".join(f"{s} lives {problem.place(s).label}" for s in species)
-        warn(problem.space.comm, f"The derived value {name} is not written, as its species never meet: {where}.")
-        return None
+    def _masses_of_parts(self, storage: Any) -> Row:
+        """Return the lumped masses, in the units of the totals."""
+        parts = self._parts[storage.place] if storage.volume is None else {}
+        return {tag: storage.within(part) / part.scale for tag, part in parts.items()}
 
     def row(self) -> list[float | str]:
         """Return the values for the present time. One that does not exist, such as a lost energy, is blank."""
-        values = self._measure()
+        values = self._with_derivatives()
         return [values.get(column, "") for column in self.columns]
 
+    def _with_derivatives(self) -> Row:
+        row = {"t": self._stepper.t} | self.measure()
+        for parameter in self._stepper.parameters:
+            row |= {parameter.label(column): value for column, value in self.measure(by=parameter.name).items()}
+        return row
+
+    def measure(self, wanted: Collection[str] | None = None, by: str | None = None) -> Row:
+        """Return at least the ``wanted`` columns, or all, or their derivatives by a parameter."""
+        kinds = self._kinds if wanted is None else dict.fromkeys(self._kind_of[column] for column in wanted)
+        row = {column: value for kind in kinds for column, value in kind(by).items()}
+        return row if by is None else {c: value for c, value in row.items() if not c.startswith(WITHOUT_DERIVATIVE)}
+
     def fields(self) -> Fields:
-        """Return the present nodal values and the places of the species, and then of what is derived from them."""
-        return species_fields(self._stepper) | self._derived_fields()
+        """Return the present nodal values and the places of the species, of what is derived, and of the derivatives."""
+        fields = self.fields_by(None)
+        for parameter in self._stepper.parameters:
+            fields |= {parameter.label(name): field for name, field in self.fields_by(parameter.name).items()}
+        return fields
 
-    def _derived_fields(self) -> Fields:
-        values, t = self._stepper.state.values, self._stepper.t
-        found = {name: row for pointwise in self._derived for name, row in pointwise(values, t).items()}
-        return {name: (found[name], place) for name, place in self._places.items() if place}
+    def fields_by(self, by: str | None) -> Fields:
+        """Return the species and what is derived from them, or their derivatives by one parameter."""
+        return species_fields(self._stepper, by) | self._derived.fields(by)
 
-    def _measure_derived(self) -> dict[str, Any]:
-        space, row = self._stepper.problem.space, dict[str, Any]()
-        for name, (values, place) in self._derived_fields().items():
+    def _totals(self, by: str | None) -> Row:
+        stepper, comm = self._stepper, self._problem.space.comm
+        row = {f"total_{name}": total for name, total in stepper.totals(by).items()}
+        for index, (name, (values, _)) in enumerate(species_fields(stepper, by).items()):
+            slopes = self._mass_slopes[by].get(index) if by else None
+            for tag, mass in self._masses[index].items():
+                amount = mass @ values + (slopes[tag] @ stepper.state.values[index] if slopes else 0)
+                row[f"total_{name}@{tag}"] = float(global_sum(comm, amount))
+        return row
+
+    def _ranges(self, by: str | None) -> Row:
+        ranges = {} if by else self._stepper.extremes()
+        return {
+            f"{end}_{s}": value for s, own in ranges.items() for end, value in zip(("min", "max"), own, strict=True)
+        }
+
+    def _energy(self, by: str | None) -> Row:
+        try:
+            return {} if by else {"energy": self._stepper.free_energy()}
+        except NoFreeEnergyError:
+            return {}
+
+    def _crossed(self, by: str | None) -> Row:
+        return _by_boundary("crossed", self._stepper.crossed(by))
+
+    def _at_probes(self, by: str | None) -> Row:
+        row: Row = {}
+        for (name, field), signed in zip(species_fields(self._stepper, by).items(), self._problem.signed, strict=True):
+            row |= self._probes.columns(name, *field, -np.inf if signed or by else 0)
+        return row
+
+    def _repairs(self, by: str | None) -> Row:
+        return {f"repaired_{name}": repairs["moved"] for name, repairs in self._stepper.repairs().items()}
+
+    def _of_derived(self, by: str | None) -> Row:
+        row: Row = {}
+        for name, (values, place) in self._derived.fields(by).items():
             with np.errstate(all="ignore"):
                 (total,) = diagnostics.totals([place], [np.where(place.present, values, 0)]) / place.scale
-            (low,), (high,) = diagnostics.extremes(space, values[None, place.present])
+            (low,), (high,) = diagnostics.extremes(self._problem.space, values[None, place.present])
             found = {f"total_{name}": total, f"min_{name}": low, f"max_{name}": high}
             row |= {column: float(np.nan if np.isnan(total) else value) for column, value in found.items()}
             row |= self._probes.columns(name, values, place)
         return row
 
-    def _measure(self) -> dict[str, Any]:
-        stepper, problem, fields = self._stepper, self._stepper.problem, species_fields(self._stepper)
-        row: dict[str, Any] = {"t": stepper.t} | {f"total_{name}": total for name, total in stepper.totals().items()}
-        for (name, (values, _)), parts in zip(fields.items(), self._parts, strict=True):
-            row |= {
-                f"total_{name}@{tag}": float(global_sum(problem.space.comm, mass @ values))
-                for tag, mass in parts.items()
-            }
-        for name, (low, high) in stepper.extremes().items():
-            row |= {f"min_{name}": low, f"max_{name}": high}
-        with suppress(NoFreeEnergyError):
-            row["energy"] = stepper.free_energy()
-        row |= _by_boundary("crossed", stepper.crossed())
-        for (name, (values, place)), signed in zip(fields.items(), problem.signed, strict=True):
-            row |= self._probes.columns(name, values, place, -np.inf if signed else 0)
-        row |= {f"repaired_{name}": repairs["moved"] for name, repairs in stepper.repairs().items()}
-        row |= self._measure_derived() | {"steps": stepper.statistics.steps}
-        row |= {f"mean_{name}": mean for name, mean in stepper.means().items()} | _by_boundary("flux", stepper.fluxes())
-        rates = stepper.rates() if self._named else {}
-        return row | {f"rate_{name}": rates[name] for name in self._named}
+    def _steps(self, by: str | None) -> Row:
+        return {"steps": self._stepper.statistics.steps}
+
+    def _means(self, by: str | None) -> Row:
+        return {f"mean_{name}": mean for name, mean in self._stepper.means(by).items()}
+
+    def _fluxes(self, by: str | None) -> Row:
+        return _by_boundary("flux", self._stepper.fluxes(by))
+
+    def _rates(self, by: str | None) -> Row:
+        rates = self._stepper.rates(by) if self._named else {}
+        return {f"rate_{name}": rates[name] for name in self._named}
 
 
 def _by_boundary(kind: str, amounts: Mapping[BoundaryCondition, float]) -> dict[str, float]:
@@ -118,7 +149,7 @@ def _by_boundary(kind: str, amounts: Mapping[BoundaryCondition, float]) -> dict[
     return columns
 
 
-def species_fields(stepper: StrangStepper) -> Fields:
-    """Return the present nodal values and the place of each species."""
-    problem = stepper.problem
-    return dict(zip(problem.species, zip(stepper.state.values, problem.places, strict=True), strict=True))
+def species_fields(stepper: StrangStepper, by: str | None = None) -> Fields:
+    """Return the present nodal values and the place of each species, or their derivatives by a parameter."""
+    problem, values = stepper.problem, stepper.state_or_derivative(by).values
+    return dict(zip(problem.species, zip(values, problem.places, strict=True), strict=True))

@@ -9,7 +9,7 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-from ufl.classes import FixedIndex, MultiIndex, Product, ScalarValue, Sum
+from ufl.classes import Division, FixedIndex, MultiIndex, Power, Product, ScalarValue, Sum
 from ufl.corealg.traversal import unique_post_traversal
 
 from ... import tags
@@ -20,7 +20,9 @@ from ...discrete.coefficient import Coefficient
 from ...discrete.series import Reading, Series, consulted
 from ...problem import NodalRateLaw, Problem
 from ...support.parallel import Array, global_sum
+from ...symbolic.expressions import is_literal
 
+_OPERATIONS: dict[type, str] = {Product: "MULTIPLY", Division: "DIVIDE", Power: "POWER"}
 _SAME = 1e-6  # the share by which the moments of a field may differ, as those of a solver's result do between ranks
 _WAVE = 2.3, 3.7, 5.3  # across the mesh, along each axis. They share no symmetry that a picture is likely to have.
 
@@ -82,9 +84,13 @@ class Describer:
     def _law(self, bound: NodalRateLaw) -> str:
         """Return a reaction's two sides with a checksum of its law, which covers the values in it."""
         reaction, law, texts = self._problem.network.net_reactions[bound.reaction], bound.law, list[str]()
+        ones = list[int]()
         for operation, *operands in law.instructions:
             if operation in ("ARGUMENT", "INPUT"):
                 i = operands[0]
+                ones += [len(texts)] * (
+                    operation == "INPUT" and isinstance(law.inputs[i], float) and law.inputs[i] == 1
+                )
                 if operation == "INPUT" and isinstance(address := law.inputs[i], Address):
                     parts = [f"{zlib.crc32(address.table.rows.tobytes()):x}"]
                 else:
@@ -93,6 +99,9 @@ class Describer:
                 break
             else:
                 parts = [texts[operand] for operand in operands] if texts else []
+                if (kept := _unchanged(operation, [operand in ones for operand in operands])) is not None:
+                    texts.append(parts[kept])
+                    continue
             texts.append(_digest(ascii([operation, sorted(parts) if operation in ("ADD", "MULTIPLY") else parts])))
         sides = f"{_sum(reaction.reactants)} -> {_sum(reaction.products)}"
         return f"{sides}, rate = expression {texts[operands[1]]}{self._site(reaction)}"
@@ -116,6 +125,8 @@ class Describer:
                 text = self._field(node)
             elif isinstance(node, MultiIndex):
                 text = str([int(index) for index in node if isinstance(index, FixedIndex)])
+            elif (kept := _unchanged(_OPERATIONS.get(type(node)), list(map(_is_one, node.ufl_operands)))) is not None:
+                text = texts[node.ufl_operands[kept]]
             else:
                 operands = [texts[operand] for operand in node.ufl_operands]
                 operands = sorted(operands) if isinstance(node, Sum | Product) else operands
@@ -135,6 +146,17 @@ class Describer:
             return f"field of sum {global_sum(space.comm, values.sum()):.8g}"
         self._moments += self._measure(values, nodal=function.function_space() == space.V)
         return "a field"
+
+
+def _is_one(node: Any) -> bool:
+    return is_literal(node) and not node.ufl_shape and float(node) == 1
+
+
+def _unchanged(operation: str | None, ones: list[bool]) -> int | None:
+    """Return the operand that is the result, as the other is one. UFL drops a plain 1, but not a parameter that is."""
+    if operation in _OPERATIONS.values() and ones[1]:
+        return 0
+    return 1 if operation == "MULTIPLY" and ones[0] else None
 
 
 def same(first: Description | None, second: Description | None) -> bool:

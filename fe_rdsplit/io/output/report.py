@@ -43,7 +43,7 @@ def report(
         imbalance = error.reason
     peclet = {name: Flow(v, problem.diffusivity[name].coefficient).peclet() for name, v in problem.velocity.items()}
     drift = {name: drift_peclet(potential.coefficient)() for name, potential in problem.potential.items()}
-    needed = f", as the model has {problem.inseparable}" if problem.inseparable else ""
+    needed = f", as the model has {stepper.inseparable}" if stepper.inseparable else ""
     sections = {
         "Species": _species(stepper),
         "Places": list(_places(problem)),
@@ -51,6 +51,7 @@ def report(
         "Flow and drift": list(_transport(problem, peclet, drift)),
         "Reactions": [_reaction(problem, reaction) for reaction in problem.network.reactions] or ["none"],
         "Derived values": [", ".join(derived)] if derived else None,
+        "Sensitivities": [", ".join(stepper.sensitivities)] if stepper.sensitivities else None,
         "Units of the SBML file, which the mesh and the diffusivities must share": [
             f"{kind}: {unit}" for kind, unit in units.items()
         ]
