@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from .boundary import Dirichlet, Flux, Outflow, PointSource, Robin
     from .chemistry.symbols import ceiling, concentration, floor
     from .errors import StepError
+    from .fit import Fit, fit_model
     from .io.data import read_field, read_series
     from .io.mesh import graded_mesh, read_mesh, refine
     from .io.model import read_model
@@ -18,11 +19,13 @@ if TYPE_CHECKING:
     from .progress import Progress
     from .simulation import simulate
     from .stepper import StrangStepper
+    from .sweep import sweep_model
     from .tags import name_tags
 
 # Each name loads on first use, so that `fe-rdsplit --help` does not wait for Firedrake.
 _HOMES = {
     "Dirichlet": "boundary",
+    "Fit": "fit",
     "Flux": "boundary",
     "NoFreeEnergyError": "network",
     "Outflow": "boundary",
@@ -36,6 +39,7 @@ _HOMES = {
     "StrangStepper": "stepper",
     "ceiling": "chemistry.symbols",
     "concentration": "chemistry.symbols",
+    "fit_model": "fit",
     "floor": "chemistry.symbols",
     "graded_mesh": "io.mesh",
     "name_tags": "tags",
@@ -46,9 +50,11 @@ _HOMES = {
     "read_series": "io.data",
     "refine": "io.mesh",
     "simulate": "simulation",
+    "sweep_model": "sweep",
 }
 __all__ = [
     "Dirichlet",
+    "Fit",
     "Flux",
     "NoFreeEnergyError",
     "Outflow",
@@ -62,6 +68,7 @@ __all__ = [
     "StrangStepper",
     "ceiling",
     "concentration",
+    "fit_model",
     "floor",
     "graded_mesh",
     "name_tags",
@@ -72,6 +79,7 @@ __all__ = [
     "read_series",
     "refine",
     "simulate",
+    "sweep_model",
 ]
 
 

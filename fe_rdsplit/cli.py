@@ -2,7 +2,6 @@
 
 import argparse
 import os
-import re
 import sys
 import traceback
 import warnings
@@ -10,7 +9,7 @@ from collections.abc import Sequence
 from contextlib import redirect_stderr, redirect_stdout
 from io import StringIO, TextIOWrapper
 
-from .support.version import __version__
+from .arguments import parse
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -22,7 +21,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             redirect_stdout(sys.stdout if speaks else StringIO()),
             redirect_stderr(sys.stderr if speaks else StringIO()),
         ):
-            options = _parse(arguments)
+            options = parse(arguments)
     except SystemExit as stop:
         return int(stop.code or 0) if speaks else 0  # a failure here would end rank 0 before it has spoken
 
@@ -35,7 +34,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     warnings.showwarning = lambda message, *details, **more: say(message, "fe-rdsplit: warning: ")
     try:
-        options.command(options, speaks)
+        _COMMANDS[options.command](options, speaks)
     except KeyboardInterrupt as stop:
         say(f"{stop} Continue with --resume." if str(stop) else "Interrupted.")
         return 128 + getattr(stop, "number", 2)
@@ -63,56 +62,6 @@ def _abort(error: Exception) -> None:
         mpi.COMM_WORLD.Abort(1)
 
 
-def _parse(arguments: Sequence[str] | None) -> argparse.Namespace:
-    parser = argparse.ArgumentParser(prog="fe-rdsplit", description="Simulate reaction-diffusion systems.")
-    parser.add_argument("--version", action="version", version=f"fe-rdsplit {__version__}")
-    commands = parser.add_subparsers(required=True, metavar="COMMAND")
-
-    run = commands.add_parser("run", help="run a model file", epilog="Options with one dash go to PETSc.")
-    run.add_argument("model", metavar="MODEL", help="a TOML model file")
-    run.add_argument("--output", required=True, metavar="DIR", help="the folder for the results")
-    earlier = run.add_mutually_exclusive_group()
-    earlier.add_argument("--resume", action="store_true", help="continue from the checkpoint in DIR")
-    earlier.add_argument("--overwrite", action="store_true", help="replace the results in DIR")
-    run.add_argument("--end", type=float, metavar="T", help="run to this time, not to the model's end")
-    run.add_argument("--quiet", action="store_true", help="show no progress")
-
-    check = commands.add_parser("check", help="describe a model and its guarantees, without running it")
-    check.add_argument("model", metavar="MODEL", help="a TOML model file")
-
-    plot = commands.add_parser("plot", help="draw the results of a run, into their folder")
-    plot.add_argument("output", metavar="DIR", help="the folder of a run")
-    plot.add_argument("--time", type=float, metavar="T", help="show the output nearest to T (default: the last)")
-    plot.add_argument("--species", action="append", metavar="NAME", help="show this one; repeat for more")
-    plot.add_argument("--slice", type=_cut, default="z", metavar="x|y|z[=VALUE]", help="where to cut a 3D mesh")
-    plot.add_argument("--gif", action="store_true", help="also animate the fields")
-    plot.add_argument(
-        "--y", action="append", metavar="COLUMN", help="draw only this column or expression; repeat for more"
-    )
-    plot.add_argument("--x", default="t", metavar="COLUMN", help="against this one (default: t)")
-    plot.add_argument("--log", choices=["x", "y", "xy"], default="", help="make these axes logarithmic")
-
-    for subparser, command in ((run, _run), (check, _check), (plot, _plot)):
-        subparser.add_argument("--traceback", action="store_true", help="show where an error arose")
-        subparser.set_defaults(command=command)
-    words = list(sys.argv[1:] if arguments is None else arguments)
-    for index in reversed(range(len(words) - 1)):  # an expression may start with a minus
-        if words[index] in ("--x", "--y") and re.match("-[^-]", words[index + 1]):
-            words[index : index + 2] = ["=".join(words[index : index + 2])]
-    options, rest = parser.parse_known_args(words)
-    if rest and (options.command is not _run or not re.match(r"-\w\w", rest[0]) or any(w[:2] == "--" for w in rest)):
-        parser.error(f"unrecognized arguments: {' '.join(rest)}")
-    options.petsc = rest
-    return options
-
-
-def _cut(text: str) -> tuple[str, float | None]:
-    axis, _, position = text.lower().replace(" ", "").partition("=")
-    if axis not in ("x", "y", "z") or not re.fullmatch(r"([-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?)?", position):
-        raise argparse.ArgumentTypeError(f"expected an axis and a position, such as z=0.5, not {text!r}")
-    return axis, float(position) if position else None
-
-
 def _start_firedrake(options: argparse.Namespace) -> None:
     """PETSc reads the command line as Firedrake loads, and should see only its own part."""
     whole, sys.argv = sys.argv, [sys.argv[0], *options.petsc]
@@ -124,25 +73,18 @@ def _start_firedrake(options: argparse.Namespace) -> None:
 def _run(options: argparse.Namespace, speaks: bool) -> None:
     _start_firedrake(options)
     from .io.model import read_model
+    from .io.output.folder import Folder
     from .progress import Progress
-    from .simulation import simulate
+    from .simulation import simulate_model
 
-    model = read_model(options.model)
+    recorded = Folder(options.output).last_run().get("values", {}) if options.resume else {}
+    model = read_model(options.model, values=recorded | options.values)
     stepper, end = model.stepper, model.end if options.end is None else options.end
     progress = Progress(stepper.t if end is None else end)
     try:
-        simulate(
-            stepper,
-            end,
-            options.output,
-            every=model.every,
-            probes=model.probes,
-            derived=model.derived,
-            steady=model.steady,
-            resume=options.resume,
-            overwrite=options.overwrite,
-            observers=[] if options.quiet or end is None else [progress],
-            model=model.text,
+        observers = [] if options.quiet or end is None else [progress]
+        simulate_model(
+            model, options.output, end, resume=options.resume, overwrite=options.overwrite, observers=observers
         )
     finally:
         progress.close()
@@ -154,15 +96,60 @@ def _run(options: argparse.Namespace, speaks: bool) -> None:
 
 def _check(options: argparse.Namespace, speaks: bool) -> None:
     _start_firedrake(options)
-    from .io.model import read_model
+    from mpi4py import MPI
+
+    from .fit.search import Search
+    from .io.model.reader import ModelFile
     from .io.output.history import History
     from .io.output.report import report
 
-    model = read_model(options.model)
+    model, _ = (source := ModelFile(options.model, MPI.COMM_WORLD)).build(options.values, None)
     History(model.stepper, model.probes, model.derived)  # checks the probes
     text = report(model.stepper, model.derived, model.units, model.notes)
+    if "fit" in source.tables:
+        text += "\nFit\n" + "".join(f"  {line}\n" for line in Search(source, options.values).describe())
     if speaks:
         print(text, end="")
+
+
+def _sweep(options: argparse.Namespace, speaks: bool) -> None:
+    _start_firedrake(options)
+    from .sweep import sweep_model
+
+    values, count = options.values, max(map(len, options.values.values()))
+    if options.list:
+        values = [{name: own[run % len(own)] for name, own in values.items()} for run in range(count)]
+    earlier = {"resume": options.resume, "overwrite": options.overwrite}
+    rows = sweep_model(
+        options.model,
+        values,
+        options.output,
+        results=options.y,
+        jobs=options.jobs,
+        progress=not options.quiet,
+        **earlier,
+    )
+    failed, doubtful = (sum(bool(row["message"]) and row["status"] == s for row in rows) for s in ("failed", "done"))
+    table = os.path.join(options.output, "sweep.csv")
+    if failed == len(rows):
+        raise ValueError(f"All runs failed, as {table} shows. The first said: {rows[0]['message']}")
+    if failed or doubtful:
+        warnings.warn(f"Of {len(rows)} runs, {failed} failed and {doubtful} had warnings. See {table}.", stacklevel=1)
+    if speaks and not options.quiet:
+        print(f"Finished {len(rows)} runs. Results: {table}")
+
+
+def _fit(options: argparse.Namespace, speaks: bool) -> None:
+    _start_firedrake(options)
+    from .fit.search import TRIALS, fit_model
+
+    earlier = {"resume": options.resume, "overwrite": options.overwrite}
+    trials = TRIALS if options.trials is None else options.trials
+    fit = fit_model(
+        options.model, options.output, values=options.values, trials=trials, progress=not options.quiet, **earlier
+    )
+    if speaks and not options.quiet:
+        print(f"{fit.summary(notes=False)}\nResults: {options.output}")
 
 
 def _plot(options: argparse.Namespace, speaks: bool) -> None:
@@ -181,3 +168,6 @@ def _plot(options: argparse.Namespace, speaks: bool) -> None:
             log=options.log,
         )
         print(*files, sep="\n")
+
+
+_COMMANDS = {"run": _run, "check": _check, "plot": _plot, "sweep": _sweep, "fit": _fit}

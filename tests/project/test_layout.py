@@ -14,6 +14,8 @@ PACKAGE = ROOT / "fe_rdsplit"
 LAYERS = [
     "__init__ __main__",
     "cli",
+    "arguments",
+    "fit sweep",
     "plot progress simulation",
     "io/model",
     "io/data",
