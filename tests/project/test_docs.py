@@ -1,8 +1,10 @@
 """The manual builds without a warning, and its examples and those of the README run as they are written."""
 
+import json
 import math
 import os
 import re
+import shlex
 import shutil
 import subprocess
 import sys
@@ -13,6 +15,7 @@ from pages import blocks, run_python
 from support import ROOT, finished, load, outside_mpi
 
 import fe_rdsplit
+from fe_rdsplit.cli import main
 from fe_rdsplit.io.output.folder import Folder
 
 
@@ -104,6 +107,26 @@ def test_transport(here):
 
 def test_storage(here):
     assert run_python("docs/storage.md")["stepper"].means()["Bath"] == pytest.approx(0.375, rel=1e-8)
+
+
+def test_sensitivities(here):
+    """The steady flux is sqrt(k) tanh(sqrt(k))."""
+    names = run_python("docs/sensitivities.md")
+    slope = (math.tanh(2) / 2 + 1 / math.cosh(2) ** 2) / 2
+    assert names["stepper"].fluxes(by=names["k"])[names["inlet"]] == pytest.approx(slope, rel=1e-4)
+
+
+def test_fitting_tutorial(here):
+    page = "docs/tutorial-fitting.md"
+    (here / "frap.toml").write_text(*blocks(page, "toml"))
+    truth, fit, sweep = (shlex.split(command)[2:] for command in blocks(page, "sh"))
+    assert main(truth) == 0
+    run_python(page)
+    assert (main(fit), main([*sweep, "--jobs", "1"])) == (0, 0)
+    found = json.loads((here / "output" / "frap" / "fit.json").read_text())
+    for name, value in {"D": 4, "kon": 0.3}.items():
+        assert abs(found["parameters"][name] - value) < 2 * found["errors"][name] < 0.2 * value
+        assert f"{found['parameters'][name]:.6g}"[:4] in blocks(page, "text")[0]
 
 
 def test_tutorial(here):

@@ -22,7 +22,7 @@ def check(seed, mode, terms=()):
     assert max(model.errors(stepper, mode == "steady").values()) < 1e-2, model.words
 
 
-@pytest.mark.parametrize(("seed", "mode"), enumerate(["tolerance", "fixed", "steady"] * 5))
+@pytest.mark.parametrize(("seed", "mode"), list(enumerate(["tolerance", "fixed", "steady"] * 5)))
 def test_a_random_model(seed, mode):
     check(seed, mode)
 
