@@ -61,6 +61,8 @@ static PetscErrorCode inspect_blocks(Equation *e, int *changed)
 {
     const Level *level = e->multigrid->fine;
     const double fastest = STIFF / e->step;
+    double turns[level->zone_count];
+    ZONES(level, z) turns[z - level->zones] = z->always_stiff && e->step;
     TILES(level, z, first, n) if (!z->stiff) MEMBERS(z, m) {
         const double *loss = DIAGONAL(z, m), *mass = IN(e->mass, m), *c = IN(e->c, m), *f = IN(e->f, m);
         const double growth = e->growth;
@@ -71,10 +73,10 @@ static PetscErrorCode inspect_blocks(Equation *e, int *changed)
         }
         for (int j = 0; j < n && grows; j++)
             if (mass[j] * c[j] > TINY) e->growth = fmax(e->growth, fmin(-loss[j], f[j] / c[j]) / mass[j]);
-        if (stiff) PetscCall(make_stiff(z));
-        *changed |= stiff;
+        if (stiff) turns[z - level->zones] = 1;
     }
-    ZONES(level, z) if (z->always_stiff && !z->stiff && e->step) {
+    PetscCall(max_over_ranks(level->layout, turns, level->zone_count)); /* as they share the coarse levels */
+    ZONES(level, z) if (turns[z - level->zones] && !z->stiff) {
         PetscCall(make_stiff(z));
         *changed = 1;
     }

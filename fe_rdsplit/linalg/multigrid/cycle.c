@@ -42,7 +42,7 @@ static PetscErrorCode correct(const Multigrid *g, const Level *level, double *ch
 {
     if (level != g->last) {
         PetscCall(exchange(level->layout, change));
-        descend(level, change);
+        PetscCall(descend(level, change));
         PetscCall(cycle_from(g, level->coarse, 0));
         ascend(level);
     }

@@ -2,6 +2,9 @@
 
 A new step or a new Jacobian changes the blocks alone, and those are summed over the aggregates. So the hierarchy
 is built once, and bringing it up to date costs less than a cycle.
+
+Under MPI, the aggregates of the larger levels lie within a rank. Those of the small ones span the ranks, and each rank
+has a copy of them all. So the coarsest level does not grow with the ranks.
 """
 
 from collections.abc import Mapping, Sequence
@@ -13,7 +16,7 @@ from numpy.typing import NDArray
 from ...support.native import Struct
 from ...support.parallel import Array, global_sum
 from ..graphs import Kernels
-from .aggregation import aggregate
+from .aggregation import aggregate, merge
 from .direct import Direct
 from .layout import TILE, Layout
 from .level import Coupling, Level, Pattern
@@ -21,6 +24,7 @@ from .matrix import DirichletNodes, TransportMatrix
 
 _DIRECT = 1000  # unknowns up to which factorising the whole matrix is faster than a few cycles
 _COARSEST = 300  # unknowns at which factorising costs less than another level
+_SHARED = 1200  # unknowns from which on down each rank has whole levels, as messages would take longer than they do
 _STALLED = 0.8  # A level that keeps more than this share of the unknowns gains nothing.
 
 
@@ -52,6 +56,8 @@ class Multigrid:
         Those nodes, with the finest matrix. The caller fills both.
     exact
         Whether a cycle is a direct solve.
+    coarsest_size
+        The unknowns of the level that is factorised.
     """
 
     def __init__(
@@ -70,10 +76,11 @@ class Multigrid:
         self.fine = level = Level(layout, patterns, matrices, np.zeros(len(matrices)), couplings)
         self._levels, unknowns = [level], _unknowns(layout)
         while not direct and (unknowns > _COARSEST or level is self.fine):
-            distinct = list(dict.fromkeys(level.matrices))
-            layout, parent, members = aggregate(
-                layout, [m.edges for m in distinct], [m.row for m in distinct if m.mixed]
-            )
+            distinct, finer = list(dict.fromkeys(level.matrices)), layout
+            graphs = finer, [m.edges for m in distinct], [m.row for m in distinct if m.mixed]
+            layout, parent, members = aggregate(*graphs)
+            if finer.comm.size > 1 and not _SHARED < _unknowns(layout) <= _STALLED * unknowns:
+                layout, parent, members = merge(*graphs, _SHARED // int(finer.members.sum(axis=1).max()))
             if _unknowns(layout) > _STALLED * unknowns and level is not self.fine:
                 break
             coarser = {matrix: matrix.coarsen(layout, parent, members) for matrix in distinct}
@@ -81,7 +88,7 @@ class Multigrid:
             level.link(coarse, parent)
             for row, nodes in pinned.items():
                 level.hold(row, nodes[parent[nodes] < 0])
-            pinned = {row: parent[nodes][parent[nodes] >= 0] for row, nodes in pinned.items()}
+            pinned = {row: finer.union(layout, parent[nodes][parent[nodes] >= 0]) for row, nodes in pinned.items()}
             level, unknowns = coarse, _unknowns(layout)
             self._levels.append(level)
         for row, nodes in pinned.items():
@@ -90,7 +97,7 @@ class Multigrid:
             self.fine.hold(row, held.nodes)
             self._add_pulls((row, row), held, level.factors[row:])
         self.crosses = {pair: self._add_cross(*pair, fixed) for pair, fixed in crosses.items()}
-        self._direct, self.exact = Direct(level), level is self.fine
+        self._direct, self.exact, self.coarsest_size = Direct(level), level is self.fine, _unknowns(level.layout)
         self.struct = Struct(
             fine=self.fine.struct, last=None, direct=self._direct.struct, cycles=0, step=0.0, elliptic=elliptic
         )

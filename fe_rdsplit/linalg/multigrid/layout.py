@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from ...discrete.halo import Halo, forest
 from ...support.native import POINTER, Struct, addresses, aligned_zeros, pointers
-from ...support.parallel import Array, global_max
+from ...support.parallel import Array, global_max, global_sum
 from ..ellpack import SLICE
 from ..graphs import Kernels
 
@@ -88,6 +88,16 @@ class Layout:
             here, there = slot[self.nodes :], self.halo.with_ghosts(start + slot[: self.nodes])[self.nodes :]
             parts.append(np.array([start + here, self.halo.owners, there])[:, here >= 0])
         return forest(self.comm, self.size, *np.hstack(parts)) if parts else None
+
+    def total(self, coarse: "Layout", values: Array) -> Array:
+        """Complete some sums over the aggregates of the next level, which may span the ranks."""
+        return values if coarse.comm.size == self.comm.size else global_sum(self.comm, values)
+
+    def union(self, coarse: "Layout", numbers: NDArray) -> NDArray:
+        """Sort some numbers on the next level. If all ranks share that, they get those of all."""
+        return np.unique(
+            numbers if coarse.comm.size == self.comm.size else np.concatenate(self.comm.allgather(numbers))
+        )
 
     def nodes_in(self, zone: int) -> NDArray:
         """Return the own nodes of a zone, in the order in which they are stored."""

@@ -80,6 +80,12 @@ typedef struct Level {
     const Cross *crosses;
 } Level;
 
+/* Complete some sums over the aggregates of the next level, which may span the ranks. */
+static PetscErrorCode total_below(const Level *level, double *sums, int64_t count)
+{
+    return level->coarse->layout->halo || !count ? PETSC_SUCCESS : sum_over_ranks(level->layout, sums, count);
+}
+
 static inline const Member *member_of(const Zone *z, int64_t species)
 {
     for (int64_t k = 0; k < z->count; k++) if (z->members[k].species == species) return z->members + k;

@@ -23,10 +23,11 @@ class Weights(NamedTuple):
 
 
 class _Link(NamedTuple):
-    """The ``edge`` of the next level that each one is part of, and the ``scale`` of those."""
+    """The ``edge`` of the next level that each one is part of, the ``scale`` of those, and that level's ``layout``."""
 
     edge: Indices
     scale: Array
+    layout: Layout
 
 
 class TransportMatrix:
@@ -131,13 +132,16 @@ class TransportMatrix:
         if self.coarse and coarse:
             self.coarse.fill(self._summed(weights))
 
+    def _sums(self, coarse: Layout, index: NDArray, values: Array, count: int) -> Array:
+        return self.layout.total(coarse, coarse.kernels.sums(index, values, count))
+
     def _summed(self, weights: Weights) -> Weights:
         """Return the weights of the next level. What a flow carries is not scaled."""
-        (edge, scale), sums = self._link, self.layout.kernels.sums
-        inward = sums(edge, weights.inward, len(scale))
+        edge, scale, coarse = self._link
+        inward = self._sums(coarse, edge, weights.inward, len(scale))
         if weights.outward is None:
             return Weights(scale * inward)
-        outward = sums(edge, weights.outward, len(scale))
+        outward = self._sums(coarse, edge, weights.outward, len(scale))
         if self.source != self.row:
             return Weights(scale * inward, scale * outward)
         relief = (1 - scale) * np.minimum(inward, outward)
@@ -151,19 +155,22 @@ class TransportMatrix:
         """
         kernels, nodes, (*_, inward, outward) = layout.kernels, self.layout.nodes, self.edges
         rows, columns, edge = kernels.contract(self.edges, parent, nodes, layout.nodes)
+        if layout.comm.size < self.layout.comm.size:  # the other ranks have further edges, and parts of these
+            known = self.layout.union(layout, own := rows.astype(np.int64) * layout.nodes + columns)
+            edge = np.append(known.searchsorted(own), -1).astype(np.int32)[edge]
+            rows, columns = (part.astype(np.int32) for part in np.divmod(known, max(layout.nodes, 1)))
         size = abs(inward if outward is None else inward + outward)
-        size /= size.max(initial=0) or 1
-        contacts = kernels.sums(edge, size, len(rows)) ** 2
-        contacts /= kernels.sums(edge, np.square(size, out=size), len(rows)) + TINY
-        self._link = _Link(
-            edge, np.minimum(np.maximum(contacts, 1) * (1 / members[rows] + 1 / members[columns]) / 2, 1)
-        )
+        size /= global_max(self.layout.comm, size.max(initial=0)) or 1
+        contacts = self._sums(layout, edge, size, len(rows)) ** 2
+        contacts /= self._sums(layout, edge, np.square(size, out=size), len(rows)) + TINY
+        scale = np.minimum(np.maximum(contacts, 1) * (1 / members[rows] + 1 / members[columns]) / 2, 1)
+        self._link = _Link(edge, scale, layout)
 
         slot, own = self.layout.slot[self.row][:nodes], parent[:nodes]
         has = (slot >= 0) & (own >= 0)
         self.parent[slot[has]] = layout.slot[self.row][own[has]]
         edges = Edges(rows, columns, *self._summed(Weights(inward, outward)))
-        mass = kernels.sums(own, self._mass, layout.nodes)
+        mass = self._sums(layout, own, self._mass, layout.nodes)
         self.coarse = TransportMatrix(layout, self.row, edges, mass, mixed=self.mixed)
         near, far, _ = self.ends()
         far -= self.layout.tiles(self.row, self.row)[near // SLICE]
@@ -214,22 +221,22 @@ class DirichletNodes:
         self._edges = np.flatnonzero(fixed[columns] & ~fixed[rows])
         self._neighbours = layout.slot[matrix.row][rows[self._edges]]
         self.pulls: list[tuple[NDArray, Array]] = []
-        self._sums: list[NDArray] = []
+        self._sums: list[tuple[NDArray, Layout, Layout]] = []
 
     def descend(self) -> None:
         """Find the aggregates of the neighbours, once the matrix has its coarser levels."""
         matrix, slots = self.matrix, self._neighbours
         while matrix.coarse:
             parents = matrix.parent[slots]
-            slots = np.unique(parents[parents >= 0])
-            self._sums.append(np.where(parents < 0, -1, np.searchsorted(slots, parents)))
+            slots = matrix.layout.union(coarse := matrix.coarse.layout, parents[parents >= 0])
+            self._sums.append((np.where(parents < 0, -1, np.searchsorted(slots, parents)), matrix.layout, coarse))
             self.pulls.append((slots, np.zeros(len(slots))))
             matrix = matrix.coarse
 
     def fill(self, weights: Weights) -> None:
         """Take the matrix's new weights."""
         pull, summed = (weights.inward if weights.outward is None else weights.outward)[self._edges], 0.0
-        for index, (slots, values) in zip(self._sums, self.pulls, strict=True):
-            pull = self.matrix.layout.kernels.sums(index, pull, len(slots))
+        for (index, layout, coarse), (slots, values) in zip(self._sums, self.pulls, strict=True):
+            pull = layout.total(coarse, layout.kernels.sums(index, pull, len(slots)))
             values[:] = (self._WEAKER - summed) * pull
             pull, summed = self._WEAKER * pull, 1.0

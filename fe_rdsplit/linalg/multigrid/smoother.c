@@ -92,10 +92,12 @@ static PetscErrorCode restrict_blocks(const Level *level)
     zero_blocks(level->coarse);
     ZONES(level, z) {
         sum_rows(z, z->entries, z->block, coarse->block, coarse->nodes);
+        PetscCall(total_below(level, coarse->block, z->entries * coarse->nodes));
         if ((coarse->stiff = z->stiff)) {
             PetscCall(make_stiff(coarse));
             memset(coarse->rates, 0, z->partial_count * coarse->nodes * sizeof(double));
             sum_rows(z, z->partial_count, z->rates, coarse->rates, coarse->nodes);
+            PetscCall(total_below(level, coarse->rates, z->partial_count * coarse->nodes));
         }
         coarse++;
     }
@@ -222,7 +224,7 @@ static void damp_backward(const Level *level, const double *scale, const double 
 
 /* After a forward sweep has made a `change`, the residual is what that does to the tiles that have not seen it. Sum
  * this over the aggregates, into the next level's u. */
-static void descend(const Level *level, const double *change)
+static PetscErrorCode descend(const Level *level, const double *change)
 {
     const Level *coarse = level->coarse;
     memset(coarse->u, 0, coarse->layout->size * sizeof(double));
@@ -236,6 +238,7 @@ static void descend(const Level *level, const double *change)
             ROWS(lane) for (int j = 0; j < n; j += SLICE) sums[parent[j + lane]] += own[j + lane];
         }
     }
+    return total_below(level, coarse->u, coarse->layout->size);
 }
 
 /* Add the next level's x to this one's. Only N will read it, so immobile species are left out. */
