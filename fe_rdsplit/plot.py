@@ -43,10 +43,10 @@ _PANELS = {
 
 def snapshot(stepper: "StrangStepper") -> Snapshot | None:
     """Collect a stepper's fields for drawing. All ranks call it; rank 0 gets them, and the others None."""
-    from .io.output.gather import Gatherer  # plots of a folder need no Firedrake
-    from .io.output.history import species_fields
+    from .io.output.history import species_fields  # plots of a folder need no Firedrake
+    from .io.output.numbering import Numbering
 
-    return Gatherer(stepper.problem.space).snapshot(stepper.t, species_fields(stepper))
+    return Numbering(stepper.problem.space).snapshot(stepper.t, stepper.problem.places.whole, species_fields(stepper))
 
 
 def draw(axes: Any, fields: Snapshot, species: str, limits: Limits | None = None) -> Any:

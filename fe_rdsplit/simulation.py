@@ -18,8 +18,10 @@ from .io.files import PathLike
 from .io.model.reader import Model
 from .io.output.checkpoint import Checkpoint
 from .io.output.folder import Folder
-from .io.output.gather import Gatherer
 from .io.output.history import History
+from .io.output.numbering import Numbering
+from .io.output.pieces import by_place
+from .io.output.vtu import Writer
 from .stepper import Observer, StrangStepper
 from .support.interrupts import Stopped, catching_signals
 from .support.parallel import global_max, on_root, warn
@@ -137,9 +139,10 @@ class _Run:
         self, stepper: StrangStepper, output: PathLike, probes: Mapping[str, Sequence[float]], derived: Any
     ) -> None:
         self._stepper, self._comm, self.folder = stepper, stepper.problem.space.comm, Folder(output)
-        self._gatherer, self._history = Gatherer(stepper.problem.space), History(stepper, probes, derived)
-        self._checkpoint = Checkpoint(self.folder, stepper, self._gatherer, self._history)
+        self._numbering, self._history = Numbering(stepper.problem.space), History(stepper, probes, derived)
+        self._checkpoint = Checkpoint(self.folder, stepper, self._numbering, self._history)
         self._rows, self._saved, self._steady = 0, time.monotonic(), False
+        self._mesh, self._writers = self._numbering.checksum, dict[str, Writer]()
         self.folder.bare = not any(place.whole for _, place in self._history.fields().values())
 
     def begin(self, end: float, resume: bool, overwrite: bool, model: dict[str, Any]) -> bool:
@@ -155,14 +158,14 @@ class _Run:
         self.write()
 
     def _resume(self, end: float, model: dict[str, Any]) -> bool:
-        folder, stepper = self.folder, self._stepper
-        progress = self._checkpoint.load()
+        folder, stepper, checkpoint = self.folder, self._stepper, self._checkpoint
+        progress = checkpoint.load()
         if end < stepper.t:
             raise ValueError(f"The checkpoint is at t = {stepper.t:.9g}, after the end time {end:.9g}.")
         self._rows = progress["rows"]
-        if kept := on_root(self._comm, folder.keep_edited_history):
+        if kept := on_root(self._comm, lambda: folder.keep_edited_history(checkpoint.written)):
             self._warn(f"history.csv is not as the run left it, so it is written again. Yours is kept as '{kept}'.")
-        if on_root(self._comm, lambda: folder.rewind(self._record(model), self._history.columns)):
+        if on_root(self._comm, lambda: folder.rewind(self._record(model), checkpoint.journal, self._history.columns)):
             self._warn(f"The model has been edited. Its changes apply from t = {stepper.t:.6g} on.")
         elif changed := self._checkpoint.changed:
             self._warn(
@@ -188,7 +191,7 @@ class _Run:
     def _can_resume(self, resume: bool, overwrite: bool) -> bool:
         folder = self.folder
         folder.acquire()
-        if resume and folder.checkpoint.exists():
+        if resume and (folder.checkpoint.exists() or folder.older_checkpoint.exists()):
             return True
         if resume and folder.got_past_start():
             raise ValueError(f"'{folder.path}' holds results but no checkpoint. Use --overwrite to start again.")
@@ -216,7 +219,7 @@ class _Run:
             "coupling": self._stepper.coupling,
             "steady": self._steady,
             **self._checkpoint.identity,
-            "mesh": self._gatherer.checksum,
+            "mesh": self._mesh,
             **model,
         }
 
@@ -229,8 +232,14 @@ class _Run:
 
     def write(self, steady_until: float | None = None) -> None:
         stepper, row = self._stepper, self._history.row()
-        snapshot: Any = self._gatherer.snapshot(stepper.t, self._history.fields())
-        on_root(self._comm, lambda: self.folder.add(row, snapshot))
+        groups = by_place(stepper.problem.places.whole, self._history.fields())
+        files = self.folder.files_of(self._rows, list(groups)[1:])
+        for file, (label, (place, fields)) in zip(files, groups.items(), strict=True):
+            piece = self._numbering.piece(place)
+            if label not in self._writers:
+                self._writers[label] = Writer(self._comm, piece.mesh, piece.sizes)
+            self._writers[label].write(file, ((name, piece.block(values)) for name, values in fields.items()))
+        on_root(self._comm, lambda: self.folder.add(row, stepper.t, files))
         self._rows += 1
         self.save(steady_until)
 

@@ -22,7 +22,8 @@ def table(folder):
 
 
 def assert_goes_on_alike(old, new, tolerance):
-    """A stored history has two rows, in which the means and the fluxes that it gains stay blank."""
+    """A stored history has two rows. Any means and fluxes that it has gained stay blank there."""
     resumed, expected = table(old), table(new)
-    expected[[name.startswith(("mean_", "flux_")) for name in Folder(new).history()], :2] = np.nan
+    gained = np.array([name.startswith(("mean_", "flux_")) for name in Folder(new).history()])
+    expected[gained & np.isnan(resumed[:, 0]), :2] = np.nan
     assert resumed == pytest.approx(expected, abs=tolerance, nan_ok=True)

@@ -17,7 +17,7 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import eigh
 
 from fe_rdsplit import Flux, Problem, Reaction, ReactionNetwork, StrangStepper, read_mesh, read_model
-from fe_rdsplit.io.output.gather import Gatherer
+from fe_rdsplit.io.output.numbering import Numbering
 from fe_rdsplit.support.parallel import on_root
 
 ROOT = Path(__file__).parents[2]
@@ -129,9 +129,13 @@ def dense_exponential(mesh, values, tau):
     return modes @ (np.exp(-tau * rates) * (modes.T @ (mass * values)))
 
 
+def in_order(space, values):
+    """The rows of nodal values over all nodes, in an order that does not depend on the ranks."""
+    return np.concatenate(space.comm.allgather(Numbering(space).as_given.collect(values.T))).T
+
+
 def whole(stepper):
-    """All nodal values, in an order that does not depend on the ranks."""
-    return stepper.problem.space.comm.bcast(Gatherer(stepper.problem.space).gather(stepper.state.values))
+    return in_order(stepper.problem.space, stepper.state.values)
 
 
 def relative_error(values, exact):
@@ -150,7 +154,7 @@ def buffered(comm=WORLD, inflow=2e4):
 
 def method_of_lines(problem, end):
     """Integrate a serial problem on a line, with constant coefficients, by finite volumes and SciPy. As `whole`."""
-    x, names, gatherer = problem.space.points[:, 0], problem.species, Gatherer(problem.space)
+    x, names = problem.space.points[:, 0], problem.species
     along = np.argsort(x)
     widths, c = np.diff(x[along]), problem.initial[:, along]
     volumes, inflow, free = np.convolve(widths, [0.5, 0.5]), 0 * c, 1 + 0 * c
@@ -169,7 +173,7 @@ def method_of_lines(problem, end):
 
     band = {"lband": len(names), "uband": len(names)}
     result = solve_ivp(rate, (0, end), c.T.ravel(), "LSODA", rtol=1e-9, atol=1e-12, **band).y[:, -1]
-    return gatherer.gather(result.reshape(-1, len(names)).T[:, np.argsort(along)])
+    return in_order(problem.space, result.reshape(-1, len(names)).T[:, np.argsort(along)])
 
 
 def l2_error(function, exact):

@@ -1,7 +1,7 @@
-"""Checkpoints, format 3: a NumPy archive of the state's arrays and a JSON header. Nothing is pickled."""
+"""What a checkpoint holds of a stepper, and whether it fits the model that is to go on from it."""
 
-import json
 import re
+from collections.abc import Iterator
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -10,31 +10,17 @@ import numpy as np
 from ...discrete.state import State
 from ...methods.bdf import BDF
 from ...stepper import StrangStepper
-from ...support.parallel import Array, on_root, warn
-from ..files import replacing
+from ...support.parallel import Array, global_max, on_root, warn
+from . import archive
+from .archive import Archive, Header
 from .folder import Folder
-from .gather import Gatherer
 from .history import MEASURED, History
 from .identity import Describer, same, where
-from .table import parse_columns
+from .numbering import Numbering
+from .older import OlderArchive
+from .table import parse_columns, widen
 
-FORMAT = 3
-
-Header = dict[str, Any]
-Arrays = dict[str, Any]
-_PLAIN: Header = {"places": {}, "surface_factor": 1.0, "symmetry": None}  # for a header that does not say
-_PLAIN |= {"sensitivities": [], "solvers": []}
 _ACCOUNTS = "repaired", "blended", "peak"
-
-_NAMES_IN_FORMAT_2 = {  # of the entries of step control, with their present ones
-    "patience": "last_wait",
-    "charge": "step_error",
-    "spent": "summed_error",
-    "calmest": "least_change",
-    "bend": "forcing_bend",
-    "slack": "inner_tolerance",
-    "ideal": "ideal_step",
-}
 
 
 class Checkpoint:
@@ -44,106 +30,90 @@ class Checkpoint:
     ----------
     changed
         After `load`, the labels of the coefficients that are not as they were.
+    journal, written
+        After `load`, on rank 0: the journal of the history, and ``history.csv`` as the run wrote it.
     """
 
-    def __init__(self, folder: Folder, stepper: StrangStepper, gatherer: Gatherer, history: History) -> None:
+    def __init__(self, folder: Folder, stepper: StrangStepper, numbering: Numbering, history: History) -> None:
         self._folder, self._path, self._history = folder, folder.checkpoint, history
-        self._stepper, self._gatherer = stepper, gatherer
+        self._stepper, self._numbering = stepper, numbering
         problem, self._comm = stepper.problem, stepper.problem.space.comm
         describer, self.changed = Describer(problem), list[str]()
         self._network, self._coefficients = describer.network(), describer.others()
         self._legacy = [text for text, _ in Describer(problem, legacy=True).network()]
-        places = {place: gatherer.identify(place) for place in dict.fromkeys(problem.places) if not place.whole}
+        places = {place: numbering.identify(place) for place in dict.fromkeys(problem.places) if not place.whole}
         self.identity: Header = {
             "species": list(problem.species),
             "network": [text for text, _ in self._network],
             "places": {s: places[p] for s, p in zip(problem.species, problem.places, strict=True) if not p.whole},
             "surface_factor": problem.places.surface_factor,
             "symmetry": problem.space.symmetry,
-            **gatherer.fingerprint(),
+            **numbering.fingerprint(),
             "boundaries": [f"{bc.species} on {where(problem.boundary_tags[bc])}" for bc in problem.bcs],
         }
 
     def save(self, progress: dict[str, Any]) -> None:
         """Replace the file in one step. ``progress`` is the caller's, and `load` returns it."""
-        stepper, state = self._stepper, self._stepper.state
+        stepper, states = self._stepper, [self._stepper.state, *self._stepper.state.sensitivities]
         bdf = stepper.controller.multistep.bdf if stepper.has_past() else None
+        family = list(zip(states, [bdf, *bdf.sensitivities] if bdf else [None] * len(states), strict=True))
         header: dict[str, Any] = {
-            "format": FORMAT,
+            "format": archive.FORMAT,
             "t": stepper.t,
             "dt": stepper.dt and float(stepper.dt),
             "control": stepper.controller.save(),
             "past_steps": [earlier.step for earlier in bdf.past] if bdf else [],
+            "accounts": [_accounts(*member) for member in family],
             "sensitivities": list(stepper.sensitivities),
             "solvers": [own.implicit.estimates for own in bdf.sensitivities] if bdf else [],
             "fields": [moments for _, moments in self._network],
             "coefficients": self._coefficients,
+            "journal": self._folder.mark,
             "progress": progress,
         }
         header |= {"statistics": asdict(stepper.statistics), "columns": self._history.columns, **self.identity}
-        arrays = self._gather(state, bdf)
-        for index, own in enumerate(state.sensitivities):
-            found = self._gather(own, bdf and bdf.sensitivities[index])
-            arrays |= {_prefix(1 + index) + name: array for name, array in found.items()}
-
-        def write() -> None:
-            arrays.update(points=self._gatherer.by_position[1], header=json.dumps(header))
-            arrays["history"] = np.frombuffer(self._folder.written, dtype=np.uint8)
-            with replacing(self._path) as partial, partial.open("wb") as stream:
-                np.savez(stream, **arrays)
-
-        on_root(self._comm, write)
-
-    def _gather(self, state: State, bdf: BDF | None) -> Arrays:
-        """Return on rank 0 the arrays of a state, and of those that have led to it."""
-        past = bdf.past[1:] if bdf else []
-        found = [self._gatherer.gather(state.values), *(self._gatherer.gather(bdf.values(p)) for p in past if bdf)]
-        if self._comm.rank:
-            return {}
-        values = np.array(found)[:, :, self._gatherer.by_position[0]]
-        crossed = np.array([earlier.crossed for earlier in past]).reshape(len(past), len(state.crossed))
-        accounts = {name: getattr(state, name) for name in ("crossed", *_ACCOUNTS)}
-        return {"values": values[0], "past_values": values[1:], "past_crossed": crossed, **accounts}
-
-    def _scatter(self, header: Header, arrays: Arrays, prefix: str) -> tuple[State, list[Array], Array]:
-        """Return a state from the ``arrays`` on rank 0, and the ``values`` and ``crossed`` of it and its past."""
-
-        def accounts() -> tuple[Array, list[Array]]:
-            # Each account follows its boundary condition, wherever that now stands in the list.
-            then, now = (np.argsort(h["boundaries"], kind="stable") for h in (header, self.identity))
-            crossed = np.vstack([arrays[f"{prefix}crossed"], *arrays[f"{prefix}past_crossed"]])
-            return crossed[:, then[np.argsort(now)]], [arrays[prefix + name] for name in _ACCOUNTS]
-
-        (crossed, others), whole = on_root(self._comm, accounts), []
-        if arrays:
-            nodes = np.argsort(self._gatherer.by_position[0])
-            whole = [values[:, nodes] for values in (arrays[f"{prefix}values"], *arrays[f"{prefix}past_values"])]
-        values = [self._gatherer.scatter(whole[i] if whole else None) for i in range(len(crossed))]
-        return State(values[0], crossed[0], others[0], others[1], others[2]), values, crossed
+        blocks, points = self._numbering.by_position
+        values = (blocks.collect(own.T).T for member in family for own in _values(*member))
+        shape = len(states) * (len(bdf.past) if bdf else 1), len(stepper.problem.species), blocks.count
+        archive.write(self._comm, self._folder.checkpoint, header, blocks.span, points, values, shape)
+        if self._path != self._folder.checkpoint:
+            on_root(self._comm, self._path.unlink)
+            self._path = self._folder.checkpoint
 
     def load(self) -> dict[str, Any]:
         """Restore the stepper and the history, or raise a ValueError if the file is broken or of another model."""
-        arrays: Arrays = {}
+        folder, stepper = self._folder, self._stepper
+        older = not on_root(self._comm, folder.checkpoint.exists)
+        self._path = folder.older_checkpoint if older else folder.checkpoint
+        file = OlderArchive(self._comm, self._path) if older else Archive(self._comm, self._path)
+        self._check_chemistry(header := file.header)
+        if header["format"] == 1:
+            self._complete_format_1(header)
+        else:
+            self._check_mesh(file)
+        self._check(header)
+        blocks = self._numbering.as_given if header["format"] == 1 else self._numbering.by_position[0]
+        # Each account follows its boundary condition, wherever that now stands in the list.
+        stored_order, order = (np.argsort(h["boundaries"], kind="stable") for h in (header, self.identity))
+        states, pasts = [], []
+        for number, accounts in enumerate(header["accounts"]):
+            crossed = np.array(accounts["crossed"], float)[:, stored_order[np.argsort(order)]]
+            stored = (file.values(number * len(crossed) + age, blocks.span) for age in range(len(crossed)))
+            pasts.append(([blocks.spread(block.T).T for block in stored], crossed))
+            repaired, blended, peak = (np.array(accounts[name], float) for name in _ACCOUNTS)
+            states.append(State(pasts[-1][0][0], crossed[0], repaired, blended, peak))
+        on_root(self._comm, lambda: self._read_history(file))
 
-        def read() -> Header:
-            header, found = self._read()
-            self._check(header, found)
-            self._folder.written = found["history"].tobytes()
-            arrays.update(found)
-            return header
-
-        header, stepper = on_root(self._comm, read), self._stepper
-        stored = [self._scatter(header, arrays, _prefix(number)) for number in range(1 + len(stepper.sensitivities))]
-        (state, *others), control = (own[0] for own in stored), header["control"].items()
+        control = header["control"].items()
         entries: dict[str, Any] = {key: tuple(value) if isinstance(value, list) else value for key, value in control}
-        stepper.resume(replace(state, sensitivities=tuple(others)), header["t"], entries)
+        stepper.resume(replace(states[0], sensitivities=tuple(states[1:])), header["t"], entries)
         then, now = header["coefficients"] or self._coefficients, self._coefficients
         self.changed = [label for label in now if not same(then.get(label), now[label])]
         # The past states lead on only while the equation is as it was.
         intact = all(label.startswith("initial value") for label in self.changed)
         if header["past_steps"] and intact and stepper.coupling != "split":
             bdf = stepper.controller.multistep.bdf
-            for own, (_, values, crossed) in zip([bdf, *bdf.sensitivities], stored, strict=True):
+            for own, (values, crossed) in zip([bdf, *bdf.sensitivities], pasts, strict=True):
                 own.restore(values, crossed, header["past_steps"], entries["restarted"])
             for own, estimates in zip(bdf.sensitivities, header["solvers"], strict=True):
                 own.implicit.estimates = estimates
@@ -154,32 +124,20 @@ class Checkpoint:
         self._history.columns = header["columns"] + gained
         return header["progress"]
 
-    def _read(self) -> tuple[Header, Arrays]:
-        """Return the file's content, brought to the present format."""
-        try:
-            with np.load(self._path, allow_pickle=False) as archive:
-                arrays = dict(archive)
-            header = _PLAIN | json.loads(arrays.pop("header").item())
-            written = header["format"]
-        except Exception as error:  # a damaged archive fails in many ways
-            raise ValueError(
-                f"The checkpoint '{self._path}' is cut short or damaged ({type(error).__name__}). "
-                "Restore a copy, or start again with --overwrite."
-            ) from None
-        if written not in range(1, FORMAT + 1):
-            raise ValueError(
-                f"The checkpoint '{self._path}' has format {written}, and this version reads "
-                f"formats up to {FORMAT}. Update fe_rdsplit."
-            )
-        for migrate in [self._from_format_1, _from_format_2][written - 1 :]:  # each leads to the next format
-            migrate(header, arrays)
-        return header, arrays
+    def _read_history(self, file: Archive | OlderArchive) -> None:
+        folder, header = self._folder, file.header
+        journal = file.history if isinstance(file, OlderArchive) else folder.journal(header["journal"])
+        table = {} if journal else parse_columns(folder.history_on_disk())
+        self.journal = journal or folder.recover(header["progress"]["rows"], header["columns"], table)
+        self.written = widen(self.journal, header["columns"])
 
-    def _from_format_1(self, header: Header, arrays: Arrays) -> None:
-        """Format 1 has the nodes in the mesh's own order, and no tags, boundary conditions or history."""
-        self._check_chemistry(header)
-        if header["mesh"] != self._gatherer.checksum:
-            ranks = next((run.get("ranks") for run in self._folder.runs()[::-1]), None)
+    def _runs(self) -> list[dict[str, Any]]:
+        return on_root(self._comm, self._folder.runs)
+
+    def _complete_format_1(self, header: Header) -> None:
+        """Check what that format allows, and take the rest to be as it is now."""
+        if header["mesh"] != self._numbering.checksum:
+            ranks = next((run.get("ranks") for run in self._runs()[::-1]), None)
             if ranks == self._comm.size:
                 raise self._refusal("the mesh changed")
             raise self._refusal(
@@ -187,20 +145,17 @@ class Checkpoint:
                 f"A checkpoint of format 1 then needs the ranks that wrote it ({ranks or 'unknown'}). "
                 "Once it has run on there, any number will do.",
             )
-        if len(arrays["crossed"]) != len(self.identity["boundaries"]):
+        if len(header["accounts"][0]["crossed"][0]) != len(self.identity["boundaries"]):
             raise self._refusal("boundary conditions were added or removed")
         self._check_places(header)
         columns = [name for name in self._history.columns if not name.startswith(MEASURED)]
-        table = parse_columns(self._folder.history_on_disk())
+        table = parse_columns(on_root(self._comm, self._folder.history_on_disk))
         kinds = ("crossed_", "probe_", "energy")
         then, now = ([name for name in names if name.startswith(kinds)] for names in (table, columns))
         legible = all(name in table for name in columns if name.startswith("total_")) and "steps" in table
         if legible and then != now:  # the only trace of the order of the boundary conditions
             raise self._refusal(f"the columns of the history would change ({_changes(then, now) or 'their order'})")
-        order, points = self._gatherer.by_position
-        history = self._folder.recover(header["progress"]["rows"], columns, table)
-        arrays |= {"values": arrays["values"][:, order], "points": points, "history": np.frombuffer(history, np.uint8)}
-        header |= self.identity | {"columns": columns, "control": {}}
+        header |= self.identity | {"columns": columns}
 
     def _check_chemistry(self, header: Header) -> None:
         if (then := header["species"]) != (now := self.identity["species"]):
@@ -222,7 +177,7 @@ class Checkpoint:
         then, now = header["network"], self._legacy
         if then == now:
             return
-        ranks = {self._comm.size, *(run.get("ranks") for run in self._folder.runs())}
+        ranks = {self._comm.size, *(run.get("ranks") for run in self._runs())}
         forms = [sorted(re.sub(r" = [^,]*", "", step) for step in steps) for steps in (then, now)]
         if ranks == {1} or not header["places"] or forms[0] != forms[1]:
             raise self._refusal(f"the network changed ({_changes(then, now) or 'order'})")
@@ -237,12 +192,17 @@ class Checkpoint:
         if moved := [name for name in header["species"] if then.get(name) != now.get(name)]:
             raise self._refusal(f"the place of {', '.join(moved[:4])} changed")
 
-    def _check(self, header: Header, arrays: Arrays) -> None:
-        self._check_chemistry(header)
-        now, (_, points) = self.identity, self._gatherer.by_position
-        alike = header["cells"] == now["cells"] and arrays["points"].shape == points.shape
-        if not alike or abs(arrays["points"] - points).max() > self._gatherer.rounding:
-            raise self._refusal("the mesh changed")
+    def _check_mesh(self, file: Archive | OlderArchive) -> None:
+        blocks, points = self._numbering.by_position
+        if file.header["cells"] == self.identity["cells"] and file.nodes == blocks.count:
+            stored = file.points(blocks.span)
+            gap = abs(stored - points).max(initial=0) if stored.shape == points.shape else np.inf
+            if global_max(self._comm, gap) <= self._numbering.rounding:
+                return
+        raise self._refusal("the mesh changed")
+
+    def _check(self, header: Header) -> None:
+        now = self.identity
         if changes := [
             f"{tag} {'is gone' if tag not in now['tags'] else 'has moved' if tag in header['tags'] else 'is new'}"
             for tag in sorted(header["tags"] | now["tags"])
@@ -267,19 +227,16 @@ class Checkpoint:
         return ValueError(f"Cannot resume from '{self._path}', as {cause}. {cure}")
 
 
-def _from_format_2(header: Header, arrays: Arrays) -> None:
-    """Format 2 has no past states, so a coupled step starts anew. It has one splitting error for all species."""
-    kept = {key: value for key, value in header["control"].items() if key not in ("used", "substep")}
-    control = {_NAMES_IN_FORMAT_2.get(key, key): value for key, value in kept.items()}
-    by_species = ("step_error", "summed_error")
-    header["control"] = control | {key: [control.get(key, 0.0)] * len(header["species"]) for key in by_species}
-    header |= {"past_steps": [], "coefficients": None}
-    arrays |= {"past_values": [], "past_crossed": []}
+def _accounts(state: State, bdf: BDF | None) -> dict[str, Any]:
+    crossed = [state.crossed, *(earlier.crossed for earlier in (bdf.past[1:] if bdf else ()))]
+    return {"crossed": [row.tolist() for row in crossed]} | {name: getattr(state, name).tolist() for name in _ACCOUNTS}
 
 
-def _prefix(number: int) -> str:
-    """Return how the names of the state's arrays begin, or those of its sensitivity with this number from 1 on."""
-    return f"sensitivity{number}_" if number else ""
+def _values(state: State, bdf: BDF | None) -> Iterator[Array]:
+    """Yield the values of a state, and of those that have led to it."""
+    yield state.values
+    if bdf:
+        yield from map(bdf.values, bdf.past[1:])
 
 
 def _changes(then: list[str], now: list[str]) -> str:

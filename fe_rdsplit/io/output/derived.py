@@ -11,12 +11,11 @@ from ...discrete.place import Place
 from ...discrete.pointwise import Pointwise
 from ...problem import Problem
 from ...stepper import StrangStepper
-from ...support.parallel import Array, warn
+from ...support.parallel import warn
 from ...symbolic.derivatives import defined, derivative
 from ...symbolic.expressions import Symbol, symbols
 from ...system.sensitivity.parameter import Parameter
-
-Fields = dict[str, tuple[Array, Place]]
+from .pieces import Fields
 
 
 class Derived:

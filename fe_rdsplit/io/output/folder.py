@@ -5,6 +5,7 @@ import json
 import os
 import re
 import time
+import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import count
@@ -19,17 +20,23 @@ from .table import format_rows, parse_columns, widen
 
 _LOCK_TRIES, _LOCK_PAUSE = 50, 0.1  # five seconds in all, as the ranks of a killed job take a moment to go
 FORMAT = 2  # adds the files of places, so a folder without any is still of format 1
+_SERIES_START = b'<?xml version="1.0"?>\n<VTKFile type="Collection" version="0.1">\n<Collection>\n'
+_SERIES_END = b"</Collection>\n</VTKFile>\n"
 
 
 class Folder:
-    """``history.csv``, ParaView files for each of its rows, the record ``run.json``, and the checkpoint."""
+    """``history.csv``, ParaView files for each of its rows, the record ``run.json``, and the checkpoint.
+
+    The checkpoint has a journal, with the rows of the history as the run wrote them, whatever has become of the file.
+    An output appends to the files that list all outputs, so that its cost does not grow with their number.
+    """
 
     def __init__(self, path: PathLike) -> None:
         self.path = Path(path)
-        names = ("checkpoint.npz", "history.csv", "fields.pvd", "run.json")
-        self._files = self.checkpoint, self._history, self._series, self._record = [self.path / n for n in names]
-        self.written = b""  # the history as the run wrote it, whatever has become of the file
-        self._rows: list[tuple[float, list[Path]]] = []  # the time and the files that the series lists
+        names = "checkpoint.h5", "checkpoint.npz", "checkpoint.history", "history.csv", "fields.pvd", "run.json"
+        self._files = [self.path / name for name in names]
+        self.checkpoint, self.older_checkpoint, self._journal, self._history, self._series, self._record = self._files
+        self.mark = 0, 0  # the length and the CRC of the journal
         self.bare = False  # whether no field fills the mesh, which would then only hide the places in the series
         self._lock: int | None = None
 
@@ -112,8 +119,13 @@ class Folder:
         for file in (*self._files, *self._all_fields()):
             file.unlink(missing_ok=True)
         self._write_record([record])
-        self.written = format_rows([columns])
-        self._write_history()
+        self._rewrite(format_rows([columns]), columns)
+        _replace(self._series, _SERIES_START + _SERIES_END)
+
+    def journal(self, mark: Sequence[int]) -> bytes | None:
+        """Return the journal as it was at a `mark`, or None if that is lost."""
+        data = self._journal.read_bytes()[: mark[0]] if self._journal.exists() else b""
+        return data if (len(data), zlib.crc32(data)) == tuple(mark) else None
 
     def recover(self, rows: int, columns: Sequence[str], table: dict[str, Array]) -> bytes:
         """Return a history of ``rows`` rows from the ``table`` that is left of it. Lost values are blank."""
@@ -129,83 +141,82 @@ class Folder:
             lines.append([values.get(name, "") for name in columns])
         return format_rows([columns, *lines])
 
-    def keep_edited_history(self) -> Path | None:
-        """Copy ``history.csv`` to a new name, and return that, if anyone but a run has changed it."""
+    def keep_edited_history(self, written: bytes) -> Path | None:
+        """Copy ``history.csv`` to a new name, and return that, if anyone but a run has changed what was ``written``."""
         data = self.history_on_disk()
-        own = data.startswith(self.written) and re.fullmatch(rb"[-+.,\deinfa]*\n?", data[len(self.written) :])
+        own = data.startswith(written) and re.fullmatch(rb"[-+.,\deinfa]*\n?", data[len(written) :])
         if own or not data:
             return None
         names = (self.path / f"history.kept-{number}.csv" for number in count(1))
         kept = next(name for name in names if not name.exists() or name.read_bytes() == data)
-        with replacing(kept) as partial:
-            partial.write_bytes(data)
+        _replace(kept, data)
         return kept
 
-    def rewind(self, record: dict[str, Any], columns: Sequence[str]) -> bool:
-        """Go back to the history in ``written``, and drop later fields. Return whether the model has changed.
+    def rewind(self, record: dict[str, Any], journal: bytes, columns: Sequence[str]) -> bool:
+        """Go back to the history in a ``journal``, and drop later fields. Return whether the model has changed.
 
         It may have gained ``columns`` at its end, which are blank in its earlier rows.
         """
         runs = self.runs()
         self._write_record([*runs, record])
-        self.written = widen(self.written, columns)
-        self._write_history()
-        times = parse_columns(self.written)["t"].tolist()
+        times = parse_columns(self._rewrite(journal, columns))["t"].tolist()
         files = {self._fields(row).stem: list[Path]() for row in range(len(times))}
         later = [
             file for file in self._all_fields() if file.name.partition(".")[0] not in files or file.suffix != ".vtu"
         ]
         for file in sorted(set(self._all_fields()) - set(later), key=lambda file: file.stem):
             files[file.name.partition(".")[0]].append(file)
-        self._rows = [
-            (t, own or [self._fields(row)]) for row, (t, own) in enumerate(zip(times, files.values(), strict=True))
-        ]
-        self._write_series()
+        rows = enumerate(zip(times, files.values(), strict=True))
+        entries = [self._entries(t, own or [self._fields(row)]) for row, (t, own) in rows]
+        _replace(self._series, b"".join([_SERIES_START, *entries, _SERIES_END]))
         for file in later:
             file.unlink()
         return bool(runs) and (runs[-1].get("model"), runs[-1].get("values", {})) != (record["model"], record["values"])
 
-    def add(self, row: Sequence[Any], snapshot: Snapshot) -> None:
-        """Write one output time."""
-        file = self._fields(len(self._rows))
-        file.parent.mkdir(exist_ok=True)
-        files = {file: snapshot}
-        for number, (label, part) in enumerate(snapshot.parts.items(), start=1):
-            words = "-".join(re.findall(r"\w+", label, re.ASCII))[:60]
-            files[file.with_suffix(f".{number:0{len(str(len(snapshot.parts)))}}-{words}.vtu")] = part
-        for path, part in files.items():
-            with replacing(path) as partial:
-                partial.write_bytes(part.to_vtu())
+    def files_of(self, row: int, labels: Sequence[str]) -> list[Path]:
+        """Return the file of the whole mesh for one output, and those of the places with these labels."""
+        file, digits = self._fields(row), len(str(len(labels)))
+        words = ("-".join(re.findall(r"\w+", label, re.ASCII))[:60] for label in labels)
+        return [file, *(file.with_suffix(f".{n:0{digits}}-{own}.vtu") for n, own in enumerate(words, start=1))]
+
+    def add(self, row: Sequence[Any], t: float, files: Sequence[Path]) -> None:
+        """List one output time, whose ``files`` have been written."""
         line = format_rows([row])
-        with self._history.open("ab") as stream:
+        with self._journal.open("ab") as stream:
             stream.write(line)
             stream.flush()
             os.fsync(stream.fileno())
-        self.written += line
-        self._rows.append((snapshot.t, list(files)))
-        self._write_series()
+        self.mark = self.mark[0] + len(line), zlib.crc32(line, self.mark[1])
+        with self._history.open("ab") as stream:
+            stream.write(line)
+        if not self._series.exists():  # a resume lists the earlier times again
+            _replace(self._series, _SERIES_START + _SERIES_END)
+        with self._series.open("r+b") as stream:
+            stream.seek(-len(_SERIES_END), os.SEEK_END)
+            stream.write(self._entries(t, files) + _SERIES_END)
 
-    def _write_history(self) -> None:
-        with replacing(self._history) as partial:
-            partial.write_bytes(self.written)
+    def _rewrite(self, journal: bytes, columns: Sequence[str]) -> bytes:
+        """Replace the journal and the history, and return the latter."""
+        self._fields(0).parent.mkdir(exist_ok=True)
+        _replace(self._journal, journal)
+        _replace(self._history, history := widen(journal, columns))
+        self.mark = len(journal), zlib.crc32(journal)
+        return history
 
-    def _write_series(self) -> None:
-        entries = []
-        for t, files in self._rows:
-            for index, file in enumerate(files[self.bare and len(files) > 1 :]):
-                block = f'part="{index}" name="{file.stem.partition("-")[2] or "everywhere"}" ' * (len(files) > 1)
-                entries.append(f'<DataSet timestep="{t!r}" {block}file="fields/{file.name}"/>')
-        lines = [
-            '<?xml version="1.0"?>',
-            '<VTKFile type="Collection" version="0.1">',
-            "<Collection>",
-            *entries,
-        ]
-        with replacing(self._series) as partial:
-            partial.write_text("\n".join([*lines, "</Collection>", "</VTKFile>", ""]))
+    def _entries(self, t: float, files: Sequence[Path]) -> bytes:
+        lines = []
+        for index, file in enumerate(files[self.bare and len(files) > 1 :]):
+            block = f'part="{index}" name="{file.stem.partition("-")[2] or "everywhere"}" ' * (len(files) > 1)
+            lines.append(f'<DataSet timestep="{t!r}" {block}file="fields/{file.name}"/>\n')
+        return "".join(lines).encode()
 
     def _write_record(self, runs: list[dict[str, Any]]) -> None:
         with replacing(self._record) as partial:
             version = FORMAT if runs[-1].get("places") else 1
             text = json.dumps({"format": version, "runs": runs}, indent=1, ensure_ascii=False)
             partial.write_text(text, encoding="utf-8", errors="backslashreplace")
+
+
+def _replace(path: Path, content: bytes) -> None:
+    with replacing(path) as partial:
+        partial.write_bytes(content)

@@ -11,7 +11,8 @@ from ...discrete.members import subdivisions
 from ...network import NoFreeEnergyError
 from ...stepper import StrangStepper
 from ...support.parallel import global_sum
-from .derived import Derived, Fields
+from .derived import Derived
+from .pieces import Fields
 from .probes import Probes
 
 MEASURED = ("mean_", "flux_", "rate_")  # the kinds of column that a resumed history may gain

@@ -1,11 +1,9 @@
-"""Fields on a mesh and its places at one time, as plain arrays, and their ParaView files. It needs no Firedrake."""
+"""Fields on a mesh and its places at one time, as plain arrays. It needs no Firedrake."""
 
-import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
-from xml.sax.saxutils import quoteattr
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,14 +11,14 @@ from vtkmodules.util.numpy_support import numpy_to_vtk, numpy_to_vtkIdTypeArray,
 from vtkmodules.vtkCommonCore import reference, vtkLogger, vtkPoints
 from vtkmodules.vtkCommonDataModel import vtkCellArray, vtkCellLocator, vtkPlane, vtkUnstructuredGrid
 from vtkmodules.vtkFiltersCore import vtkCutter
-from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader, vtkXMLUnstructuredGridWriter
+from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 
 Array = NDArray[np.float64]
 
 _ON_CELL, _THINNEST = 1e-6, 1e-3  # rounding in a distance, beside the width of a cell; and the least width that counts
 _SAG = 0.1  # the share of its width by which a straight facet may miss the curved surface that it stands for
 # VTK's number, and the count of corners.
-_CELLS = {
+CELLS = {
     "point": (1, 1),
     "interval": (3, 2),
     "triangle": (5, 3),
@@ -56,7 +54,7 @@ class Snapshot:
 
     @classmethod
     def read(cls, path: Path, t: float, coordinates: int | None = None) -> "Snapshot":
-        """Read a file that holds `to_vtu`. By default, it keeps the ``coordinates`` that are in use."""
+        """Read a file of a run. By default, it keeps the ``coordinates`` that are in use."""
         vtkLogger.SetStderrVerbosity(vtkLogger.VERBOSITY_OFF)
         reader = vtkXMLUnstructuredGridReader()
         reader.SetFileName(str(path))
@@ -64,7 +62,7 @@ class Snapshot:
         grid = reader.GetOutput()
         if not grid.GetNumberOfCells():
             raise ValueError(f"The fields in '{path}' are missing or broken.")
-        kind = next(kind for kind, (number, _) in _CELLS.items() if number == grid.GetCellType(0))
+        kind = next(kind for kind, (number, _) in CELLS.items() if number == grid.GetCellType(0))
         snapshot = cls._from_vtk(t, kind, grid, grid.GetCells())
         used = coordinates or 1 + max(np.flatnonzero(snapshot.points.any(axis=0)))
         return cls(t, kind, snapshot.points[:, :used], snapshot.cells, snapshot.fields)
@@ -76,37 +74,30 @@ class Snapshot:
             t,
             kind,
             vtk_to_numpy(data.GetPoints().GetData()),
-            vtk_to_numpy(cells.GetConnectivityArray()).reshape(-1, _CELLS[kind][1]),
+            vtk_to_numpy(cells.GetConnectivityArray()).reshape(-1, CELLS[kind][1]),
             {array.GetName(): vtk_to_numpy(array) for array in arrays},
         )
+
+    def upright_cells(self) -> NDArray[np.int64]:
+        """Return the cells with the inverted ones mirrored, as ParaView's integrals would count those as negative."""
+        if self.kind not in _MIRRORED:
+            return self.cells
+        axes, mirror = _MIRRORED[self.kind]
+        inverted = np.linalg.det(self.points[self.cells[:, axes]] - self.points[self.cells[:, :1]]) < 0
+        return np.where(inverted[:, None], self.cells[:, mirror], self.cells)
 
     def _to_vtk(self) -> Any:
         grid, points, cells = vtkUnstructuredGrid(), vtkPoints(), vtkCellArray()
         points.SetData(numpy_to_vtk(np.pad(self.points, [(0, 0), (0, 3 - self.points.shape[1])]), deep=True))
         grid.SetPoints(points)
-        corners = self.cells
-        if self.kind in _MIRRORED:  # ParaView's integrals count an inverted cell as negative
-            axes, mirror = _MIRRORED[self.kind]
-            inverted = np.linalg.det(self.points[corners[:, axes]] - self.points[corners[:, :1]]) < 0
-            corners = np.where(inverted[:, None], corners[:, mirror], corners)
+        corners = self.upright_cells()
         cells.SetData(corners.shape[1], numpy_to_vtkIdTypeArray(corners.astype(np.int64).ravel(), deep=True))
-        grid.SetCells(_CELLS[self.kind][0], cells)
+        grid.SetCells(CELLS[self.kind][0], cells)
         for name, values in self.fields.items():
             array = numpy_to_vtk(np.ascontiguousarray(values), deep=True)
             array.SetName(name)
             grid.GetPointData().AddArray(array)
         return grid
-
-    def to_vtu(self) -> bytes:
-        """Return the content of a ParaView file, without the parts."""
-        names = [quoteattr(name) for name in self.fields]  # VTK does not escape them, so they go in afterwards
-        numbered = replace(self, fields={str(i): values for i, values in enumerate(self.fields.values())})
-        writer = vtkXMLUnstructuredGridWriter()
-        writer.SetInputData(numbered._to_vtk())
-        writer.SetCompressionLevel(1)
-        writer.WriteToOutputStringOn()
-        writer.Write()
-        return re.sub(r'Name="(\d+)"', lambda match: f"Name={names[int(match[1])]}", writer.GetOutputString()).encode()
 
     def cut(self, axis: int, position: float) -> "Snapshot":
         """Return the slice of a 3D mesh on which a coordinate has the given value, as a 2D mesh.
@@ -133,7 +124,7 @@ class Snapshot:
             if (cells := output.GetPolys() if kind == "triangle" else output.GetLines()).GetNumberOfCells():
                 flat = self._from_vtk(self.t, kind, output, cells)
                 return replace(flat, points=np.delete(flat.points, axis, axis=1))
-        nothing = np.empty((0, _CELLS[kind][1]), np.int64)
+        nothing = np.empty((0, CELLS[kind][1]), np.int64)
         return Snapshot(self.t, kind, np.empty((0, 2)), nothing, dict.fromkeys(self.fields, np.empty(0)))
 
     def locate(self, targets: Array) -> Iterator[tuple[list[int], Array]]:

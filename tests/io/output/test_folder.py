@@ -1,6 +1,7 @@
 """Output folders, checkpoints and plots, from Python."""
 
 import json
+import os
 import xml.etree.ElementTree as ET
 
 import firedrake as fd
@@ -73,18 +74,18 @@ def test_nodes_keep_their_places_on_any_ranks(folder, shape):
 
 @everywhere
 def test_a_failed_write_keeps_the_last_checkpoint(folder, monkeypatch):
-    def full_disk(stream, **arrays):
-        stream.write(b"PK")
-        raise OSError(28, "No space left on device")
+    def full_disk(descriptor, start, size):
+        if "checkpoint" in os.readlink(f"/proc/self/fd/{descriptor}"):
+            raise OSError(28, "No space left on device")
 
     simulate(make(), 0.3, folder / "unbroken", every=0.1)
     simulate(make(), 0.1, folder / "run", every=0.1)
-    good = (folder / "run" / "checkpoint.npz").read_bytes()
+    good = (folder / "run" / "checkpoint.h5").read_bytes()
     with monkeypatch.context() as patch:
-        patch.setattr(np, "savez", full_disk)
+        patch.setattr(os, "posix_fallocate", full_disk)
         with pytest.raises(OSError, match="No space"):
             simulate(make(), 0.3, folder / "run", every=0.1, resume=True)
-    assert (folder / "run" / "checkpoint.npz").read_bytes() == good
+    assert (folder / "run" / "checkpoint.h5").read_bytes() == good
     simulate(make(), 0.3, folder / "run", every=0.1, resume=True)
     assert table(folder / "run") == pytest.approx(table(folder / "unbroken"), abs=1e-9)  # the partition may differ
 
@@ -120,10 +121,11 @@ def test_results_are_safe(folder):
         simulate(make(), 0.05, folder, resume=True)
     assert before == {path: path.read_bytes() for path in folder.rglob("*.*")}
 
-    checkpoint = folder / "checkpoint.npz"
+    checkpoint = folder / "checkpoint.h5"
     WORLD.barrier()
-    for length in (0, 500):
-        on_root(WORLD, lambda n=length: checkpoint.write_bytes(before[checkpoint][:n]))
+    good = before[checkpoint]
+    for damaged in (b"", good[:500], good[:-9], good[:-9] + bytes(9), good.replace(b'"steps": ', b'"steps":1')):
+        on_root(WORLD, lambda content=damaged: checkpoint.write_bytes(content))
         with pytest.raises(ValueError, match="cut short or damaged"):
             simulate(make(), 0.2, folder, resume=True)
     simulate(make(), 0.05, folder, overwrite=True)

@@ -120,9 +120,10 @@ def test_format_2_still_opens(folder):
 
 
 @everywhere
-def test_format_3_goes_on_from_its_past_states(folder):
-    """tests/stored/format-3 is what ``simulate(make(), 0.1, ...)`` wrote in that format. Never rewrite it."""
-    on_root(WORLD, lambda: shutil.copytree(ROOT / "tests" / "stored" / "format-3", folder / "old"))
+@pytest.mark.parametrize("name", ["format-3", "format-4"])
+def test_later_formats_go_on_from_their_past_states(folder, name):
+    """These are what ``simulate(make(), 0.1, ...)`` wrote in those formats. Never rewrite them."""
+    on_root(WORLD, lambda: shutil.copytree(ROOT / "tests" / "stored" / name, folder / "old"))
     simulate(stepper := make(), 0.1, folder / "old", resume=True)
     assert stepper.has_past()
     simulate(stepper, 0.2, folder / "old", every=0.1, resume=True)
