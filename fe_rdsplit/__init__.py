@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from .errors import StepError
     from .fit import Fit, fit_model
     from .io.data import read_field, read_series
-    from .io.mesh import graded_mesh, read_mesh, refine
+    from .io.mesh import graded_mesh, read_mesh, refine, write_mesh
     from .io.model import read_model
     from .io.sbml import read_sbml
     from .network import NoFreeEnergyError, Reaction, ReactionNetwork
@@ -51,6 +51,7 @@ _HOMES = {
     "refine": "io.mesh",
     "simulate": "simulation",
     "sweep_model": "sweep",
+    "write_mesh": "io.mesh",
 }
 __all__ = [
     "Dirichlet",
@@ -80,6 +81,7 @@ __all__ = [
     "refine",
     "simulate",
     "sweep_model",
+    "write_mesh",
 ]
 
 

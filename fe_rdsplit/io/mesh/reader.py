@@ -17,6 +17,7 @@ from ...support.checks import number
 from ...support.parallel import on_root, warn
 from ...tags import LABELS, name_tags
 from ..files import PathLike
+from . import parallel
 from .arrays import choose_tags
 from .cells import clean
 from .formats import read_raw
@@ -42,6 +43,8 @@ def read_mesh(
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> fd.MeshGeometry:
     """Read a mesh file: Gmsh, XDMF, VTK, Abaqus, Exodus, MED, Medit, TetGen, DOLFIN, STL, OBJ, PLY or OFF.
+
+    Rank 0 reads those whole. All ranks read their parts of an ``.h5`` file from `write_mesh` or ``CheckpointFile``.
 
     The names of its groups then work wherever a tag does. Unused nodes are dropped, and a mesh in the
     plane z = 0 is two-dimensional. Higher-order cells are cut down to their corners, and quadrilaterals among
@@ -70,6 +73,10 @@ def read_mesh(
     chosen = list(tags) if isinstance(tags, list | tuple) else [tags]
     if not all(isinstance(name, str) for name in chosen):
         raise ValueError(f"The mesh's tags must be the name of an array, or a list of names, not {tags!r}.")
+    if path.suffix.lower() in parallel.SUFFIXES:
+        if facets is not None or chosen:
+            raise ValueError(f"The mesh '{path}' has its own tags, so it takes no facets or tags. Leave those out.")
+        return _checked(parallel.load_mesh(path, scale, comm), path)
     with TemporaryDirectory() as scratch:
         # Rank 0 finds every fault first, as PETSc's reader would leave the other ranks waiting.
         summary = on_root(comm, lambda: _convert(path, facets, chosen, scale, Path(scratch)))
@@ -78,14 +85,18 @@ def read_mesh(
             plex = PETSc.DMPlex().createFromFile(summary.path, comm=comm)
     for label, combinations in zip((LABELS["region"], LABELS["boundary"]), summary.combinations, strict=True):
         _restore_tags(plex, label, combinations)
-    mesh = fd.Mesh(plex, comm=comm)
+    mesh = _checked(fd.Mesh(plex, comm=comm), path)
+    name_tags(mesh, regions=summary.names[0], boundaries=summary.names[1])
+    for note in summary.notes:
+        warn(comm, f"The mesh '{path}': {note}.")
+    return mesh
+
+
+def _checked(mesh: fd.MeshGeometry, path: Path) -> fd.MeshGeometry:
     try:
         check_cells(mesh)
     except ValueError as error:
         raise ValueError(f"Cannot use the mesh '{path}'. {error}") from None
-    name_tags(mesh, regions=summary.names[0], boundaries=summary.names[1])
-    for note in summary.notes:
-        warn(comm, f"The mesh '{path}': {note}.")
     return mesh
 
 
