@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from ..support import internals
 from ..support.checks import one_of
 from ..support.parallel import Array, global_max, global_sum
+from ..support.processor import compile_for
 from .edges import Quadratic, suits
 
 # The vertex rule. On a grid of squares it turns the stiffness matrix into the five-point stencil.
@@ -47,6 +48,7 @@ class Space:
             raise ValueError(f"Expected a Firedrake mesh, not {mesh!r}. Open a file with read_mesh(path).")
         if mesh.extruded:
             raise ValueError("Extruded meshes are not supported. Use hexahedra or tetrahedra.")
+        compile_for(mesh.comm)
         check_cells(mesh)
         self.mesh, self.comm, self.periodic = mesh, mesh.comm, internals.is_periodic(mesh)
         self.V = fd.FunctionSpace(mesh, "CG", 1)

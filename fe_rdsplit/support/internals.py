@@ -12,9 +12,10 @@ from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 from pyadjoint import annotate_tape
 from pyop2.compilation import load as compile_and_load
+from pyop2.configuration import configuration as compiler_settings
 from pyop2.global_kernel import compile_global_kernel
 
-__all__ = ["compile_and_load"]
+__all__ = ["compile_and_load", "compiler_settings"]
 
 OUTER = "exterior_facets"  # the label that is 1 on the outer boundary
 

@@ -1,4 +1,4 @@
-"""Builds that cannot work are refused, and a warning that is made an error leaves no rank waiting."""
+"""Builds that cannot work are refused, any processor will do, and a warning as an error leaves no rank waiting."""
 
 import warnings
 
@@ -6,9 +6,10 @@ import firedrake as fd
 import numpy as np
 import pytest
 from firedrake.petsc import PETSc
-from support import WORLD, diffusing, everywhere, interval, network
+from support import WORLD, diffusing, everywhere, finished, interval, network
 
 from fe_rdsplit import Dirichlet, Problem, StrangStepper, read_field, read_series
+from fe_rdsplit.support import processor
 from fe_rdsplit.support.parallel import on_root
 
 
@@ -48,3 +49,19 @@ def test_a_warning_is_shown_once_but_raised_on_all_ranks(message, folder):
     assert sum(message in str(warning.message) for warning in caught) == (WORLD.rank == 0)
     with warnings.catch_warnings(action="error", category=UserWarning), pytest.raises(UserWarning, match=message):
         CAUSES[message](interval(12), folder)
+
+
+@pytest.mark.parallel(2)
+def test_ranks_on_different_processors_compile_without_avx(monkeypatch):
+    def totals():
+        x = fd.SpatialCoordinate(mesh := fd.UnitSquareMesh(32, 32))[0]
+        problem = Problem(mesh, network(("A + B <=> 2 B", 2, 1)), {"A": 1, "B": 0.1}, {"A": 1 + x, "B": x})
+        steppers = (StrangStepper(problem, 0.01, coupling=kind) for kind in ("split", "coupled"))
+        return [finished(stepper, 0.1).totals()["A"] for stepper in steppers]
+
+    expected, settings = totals(), processor.compiler_settings
+    assert processor.instruction_set() in settings["cflags"]
+    monkeypatch.setitem(settings, "cflags", settings["cflags"])  # which restores it
+    monkeypatch.setattr(processor, "instruction_set", lambda: f"kind{WORLD.rank}")
+    assert totals() == pytest.approx(expected, rel=1e-6)
+    assert "-march=" in settings["cflags"]
