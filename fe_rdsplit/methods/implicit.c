@@ -9,7 +9,7 @@
 #define EXACTEST 1e-4  /* the least share of a correction that rounding is taken to leave */
 #define DOUBT 0.8      /* the power to which an estimate from earlier steps is raised in each new one, as in RADAU5 */
 #define USUAL 2 /* by which GMRES lengthens the correction of a good cycle, as the allowed errors take for granted */
-#define KEPT 2         /* products of GMRES from which its residual can be had for nothing. Most solves need no more. */
+#define KEPT 4         /* products of GMRES from which its residual can be had for nothing. Most solves need no more. */
 #define PATIENCE 4     /* iterations after which the error must have begun to fall */
 
 typedef struct {
@@ -28,7 +28,7 @@ typedef struct {
     double *found; /* rows of each species' size, change and error, and then whether a zone is stiff */
     double *allowed, *scale, *noise;    /* for each species. The last is what rounding in algebraic equations does. */
     Vec iterate;                        /* packed: where SNES has last been, less the correction there */
-    Vec rest, basis[KEPT], image[KEPT]; /* what GMRES has left of a correction; its first vectors, and their products */
+    Vec rest, *basis, *image;           /* what GMRES has left of a correction; its first vectors, and their products */
     int64_t products;
     double *evaluated;                  /* the last c at which f was taken, if a law jumps */
     double scaled_error, worst, relative;     /* the error over what is allowed, now and at most, and over the size */
@@ -150,11 +150,13 @@ static PetscErrorCode function(SNES snes, Vec at, Vec result, void *context)
     known &= !stiff && !newton->rate_laws && !is_rounded(e->multigrid, 0) && newton->amplification <= amplification;
     if (known && newton->contraction * before <= 1) {
         PetscCall(VecNorm(newton->rest, NORM_INFINITY, &newton->scaled_error));
-        if (newton->scaled_error <= 1) {
+        newton->worst = fmax(newton->worst, before);
+        if (newton->scaled_error <= 1)
             newton->contraction = newton->linear ? EXACTEST : pow(newton->contraction, DOUBT);
-            PetscCall(VecAYPX(newton->rest, -1, at));
-            return follow(newton, newton->rest);
-        }
+        else PetscCall(VecCopy(newton->rest, result));
+        PetscCall(VecAYPX(newton->rest, -1, at));
+        PetscCall(follow(newton, newton->rest));
+        return newton->scaled_error <= 1 ? PETSC_SUCCESS : VecCopy(newton->rest, newton->iterate);
     }
     if (!fresh) {
         const int stale = !newton->linear && (newton->measures > 2 || newton->relative > STALE);

@@ -16,6 +16,7 @@ from ..system.system import System
 
 _SOURCES = ["methods/implicit.c", "methods/bdf.c", "methods/projection.c", "methods/balance.c"]
 _NAMES = {value: name for name, value in vars(PETSc.SNES.ConvergedReason).items() if name.startswith("DIV")}
+_KEPT = 4  # as in implicit.c
 _UNSUPPORTED = 56  # PETSC_ERR_SUP
 _DEFAULTS = {
     "snes_type": "newtonls",
@@ -69,7 +70,7 @@ class Implicit:
         layout, packed, exact = equation.layout, equation.multigrid.fine.packed, equation.multigrid.exact
         self._statistics, self._errors = equation.system.statistics, list[BaseException]()
         self._x = PETSc.Vec().createMPI((packed, None), comm=layout.comm)
-        self._work, self._snes = [self._x.duplicate() for _ in range(5)], PETSc.SNES().create(layout.comm)
+        self._work, self._snes = [self._x.duplicate() for _ in range(3 + _KEPT)], PETSc.SNES().create(layout.comm)
         residual, iterate, rest, *images = (vector.handle for vector in self._work)
         self._given, self._allowed, self.noise = np.zeros((3, len(problem.species)))
         self._found = np.zeros(3 * len(problem.species) + 1)
@@ -96,9 +97,8 @@ class Implicit:
             noise=self.noise,
             iterate=iterate,
             rest=rest,
-            **dict.fromkeys(["first_vector", "second_vector"]),
-            first_image=images[0],
-            second_image=images[1],
+            basis=np.zeros(_KEPT, np.int64),
+            image=np.array(images, np.int64),
             products=0,
             evaluated=layout.zeros() if equation.jumps else None,
             **dict.fromkeys(["scaled_error", "worst", "relative", "condensed"], 0.0),
