@@ -43,7 +43,7 @@ class Encoded:
         ranges = global_ranges(comm, len(self.text))
         self.start, self.length = int(ranges[comm.rank]), int(ranges[-1])
         wide = f' NumberOfComponents="{components}"' * (components > 1)
-        self.attributes = f'type="{_TYPES[block.dtype.str]}" Name={quoteattr(name)}{wide} format="appended"'
+        self.attributes = f'type="{_TYPES[block.dtype.str]}" Name={quoteattr(name)}{wide} format="binary"'
 
 
 class Writer:
@@ -67,23 +67,21 @@ class Writer:
         """Replace a file in one step. Each of the ``fields`` has a name and this rank's block of values."""
         comm, (points, cells) = self._comm, self._sizes
         sections = {"PointData": [Encoded(comm, name, block, points) for name, block in fields], **self._mesh}
-        lines = [
-            '<?xml version="1.0"?>',
-            '<VTKFile type="UnstructuredGrid" version="1.0" byte_order="LittleEndian" header_type="UInt64" '
-            'compressor="vtkZLibDataCompressor">',
-            f'<UnstructuredGrid><Piece NumberOfPoints="{points}" NumberOfCells="{cells}">',
+        parts: list[str | Encoded] = [
+            '<?xml version="1.0"?>\n<VTKFile type="UnstructuredGrid" version="1.0" byte_order="LittleEndian" ',
+            'header_type="UInt64" compressor="vtkZLibDataCompressor">\n',
+            f'<UnstructuredGrid><Piece NumberOfPoints="{points}" NumberOfCells="{cells}">\n',
         ]
-        offset, texts = 0, []
         for section, arrays in sections.items():
-            lines.append(f"<{section}>")
-            for array in arrays:
-                lines.append(f'<DataArray {array.attributes} offset="{offset}"/>')
-                texts.append((offset + array.start, array.text))
-                offset += array.length
-            lines.append(f"</{section}>")
-        head = "\n".join([*lines, "</Piece></UnstructuredGrid>", '<AppendedData encoding="base64">', "_"]).encode()
-        tail = b"\n</AppendedData>\n</VTKFile>\n"
-        texts = [(len(head) + start, text) for start, text in texts]
-        texts += [] if comm.rank else [(0, head), (len(head) + offset, tail)]
-        with replacing_together(comm, path, len(head) + offset + len(tail)) as partial:
+            inner = (part for array in arrays for part in (f"<DataArray {array.attributes}>", array, "</DataArray>\n"))
+            parts += [f"<{section}>\n", *inner, f"</{section}>\n"]
+        size, texts = 0, []
+        for part in [*parts, "</Piece></UnstructuredGrid>\n</VTKFile>\n"]:
+            if isinstance(part, Encoded):
+                texts.append((size + part.start, part.text))
+                size += part.length
+            else:
+                texts += [(size, part.encode())] * (not comm.rank)
+                size += len(part.encode())
+        with replacing_together(comm, path, size) as partial:
             write_together(comm, partial, texts)

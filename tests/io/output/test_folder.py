@@ -159,3 +159,16 @@ def test_any_name_survives_the_files(folder):
     assert {name: values.mean() for name, values in fields.items()} == pytest.approx(levels)
     totals = plot.plot_history(Folder(folder / "run").history()).axes[0]
     assert [line.get_ydata()[-1] for line in totals.lines] == pytest.approx(list(levels.values()))
+
+
+@everywhere
+def test_a_file_from_several_blocks_reads_alike_in_vtk_and_meshio(folder):
+    mesh = fd.UnitSquareMesh(100, 100, quadrilateral=True)
+    x, y = fd.SpatialCoordinate(mesh)
+    simulate(StrangStepper(Problem(mesh, [], {"c": 0}, {"c": x + 3 * y}), 1), 0, folder)
+    (ours,), theirs = Folder(folder).snapshots([0]), meshio.read(folder / "fields" / "fields_00000.vtu")
+    assert ours.fields["c"] == pytest.approx(ours.points @ [1, 3], abs=1e-14)
+    assert (theirs.point_data["c"] == ours.fields["c"]).all()
+    assert (theirs.cells[0].data == ours.cells).all()
+    assert np.ptp(ours.points[ours.cells], axis=1) == pytest.approx(0.01)
+    assert (len(ours.points), len(np.unique(ours.cells, axis=0))) == (101**2, 100**2)
