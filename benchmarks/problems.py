@@ -128,7 +128,9 @@ CASES = {
         reference=("split", 640),
         rivals=("crank-nicolson", "irksome", "bdf2", "petsc-ts"),
     ),
-    "square": _paper("periodic square", "square", 2 / 256, rivals=("crank-nicolson", "petsc-ts", "py-pde", "fipy")),
+    "square": _paper(
+        "periodic square", "square", 2 / 256, rivals=("crank-nicolson", "petsc-ts", "rkc", "py-pde", "fipy")
+    ),
     "buffer": _applied(
         "buffer: a puff of calcium",
         "disk",
@@ -178,6 +180,7 @@ CASES = {
         _spot,
         radius=0.6,
         steps=400,
+        rivals=("bdf2", "petsc-ts", "rkc"),
     ),
     "membrane": _applied(
         "membrane: a store releases calcium",
@@ -217,7 +220,7 @@ CASES = {
         lambda r, f: _buffered(0.1),
         radius=2,
         fluxes=(("Ca", 2.0, 1),),
-        rivals=("scipy",),
+        rivals=("scipy", "cvode"),
     ),
 }
 

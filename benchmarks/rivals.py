@@ -14,7 +14,7 @@ import petsctools
 from firedrake.assemble import get_assembler as assembler
 from firedrake.petsc import PETSc
 from problems import MEMBRANE, OUTLET, Case, initial, velocity
-from scipy import integrate, sparse, spatial
+from scipy import spatial
 
 from fe_rdsplit import Reaction
 
@@ -293,49 +293,6 @@ class Irksome(Monolithic):
         super().reset()
         for stage in self.stepper.ks:
             stage.zero()
-
-
-class SciPy(Rival):
-    """Its BDF of variable order with the exact, sparse Jacobian, by finite volumes on a line with fluxes at 0."""
-
-    def __init__(self, case: Case, mesh: Any, effort: int, options: dict) -> None:
-        import sympy
-
-        x = nodes(mesh)[:, 0]
-        self.end, self.ranks, n, h = case.end, x.argsort().argsort(), len(x), case.spacing
-        start = case.initial(np.sort(x), np)
-        self.start = np.concatenate([np.broadcast_to(c, n) for c in start.values()])
-        self.tolerances = {"rtol": min(1 / effort, 0.5), "atol": options["floor"] / effort}
-        volumes, difference = np.r_[h / 2, [h] * (n - 2), h / 2], sparse.eye(n - 1, n, 1) - sparse.eye(n - 1, n)
-        laplacian = sparse.diags(-1 / (h * volumes)) @ difference.T @ difference
-        self.diffusion = sparse.block_diag([case.diffusivity[name] * laplacian for name in start], "csc")
-        self.inflow = np.zeros(len(self.start))
-        for name, inflow, _ in case.fluxes:
-            self.inflow[n * list(start).index(name)] += inflow / volumes[0]
-        c = {name: sympy.Symbol(name) for name in start}
-        made = sympy.Matrix(list(production(case, c).values()))
-        slopes = made.jacobian(list(c.values()))
-        self.made, self.slopes = (sympy.lambdify(list(c.values()), list(terms), cse=True) for terms in (made, slopes))
-        rows, columns, node = np.indices((len(c), len(c), n)).reshape(3, -1)
-        self.entries = n * rows + node, n * columns + node
-
-    def function(self, t: float, y: np.ndarray) -> np.ndarray:
-        return self.diffusion @ y + self.inflow + np.concatenate(self.made(*y.reshape(-1, len(self.ranks))))
-
-    def jacobian(self, t: float, y: np.ndarray) -> Any:
-        c = y.reshape(-1, len(self.ranks))
-        slopes = np.concatenate(np.broadcast_arrays(*self.slopes(*c), c[0])[:-1])
-        return self.diffusion + sparse.csc_matrix((slopes, self.entries))
-
-    def reset(self) -> None:
-        self.solver = integrate.BDF(self.function, 0, self.start, self.end, jac=self.jacobian, **self.tolerances)
-
-    def steps(self) -> Iterator[None]:
-        while self.solver.t < self.end:
-            yield self.solver.step()
-
-    def values(self) -> np.ndarray:
-        return self.solver.y.reshape(-1, len(self.ranks))[:, self.ranks]
 
 
 class OnGrid(Rival):

@@ -34,14 +34,19 @@ PROBES = [
     "million",
     "bandwidth",
     "on_ranks",
+    "many_ranks",
+    "output_memory",
+    "many_outputs",
 ]
+HOMES = {name: name for name in ("features", "sensitivities", "desorption")}
+HOMES |= dict.fromkeys(["many_ranks", "output_memory", "many_outputs"], "cluster")
+RANKS = {"many_ranks": (1, 2, 4, 8, 16), "output_memory": (3,)}
 KNOWN = Path(__file__).with_name("known.json")  # the best tunings, with their efforts and times at the target
 
 
 def work(part: str, options: argparse.Namespace) -> None:
     """Measure one part, and print its figures as JSON on the last line."""
     sys.argv[1:] = []  # PETSc would read them
-    import probes
     from mpi4py import MPI
     from race import Race
     from solvers import baseline
@@ -53,8 +58,7 @@ def work(part: str, options: argparse.Namespace) -> None:
         figures = race.results(options.repeats or (1 if options.quick else 5), options.only)
     else:
         arguments = {"million": [options.nodes], "small_step": [bool(others)], "warm_start": [options.baseline]}
-        module = import_module(part) if part in ("features", "sensitivities", "desorption") else probes
-        figures = getattr(module, part)(*arguments.get(part, ()))
+        figures = getattr(import_module(HOMES.get(part, "probes")), part)(*arguments.get(part, ()))
     if MPI.COMM_WORLD.rank == 0:
         print(json.dumps(figures))
 
@@ -73,6 +77,9 @@ def spawn(part: str, quick: bool, *launcher: str) -> Any:
 
 
 def measure(part: str, quick: bool) -> Any:
+    if part in RANKS:
+        runs = {ranks: spawn(part, quick, "mpiexec", "-n", str(ranks)) for ranks in RANKS[part]}
+        return {f"{key} ({ranks} ranks)": value for ranks, run in runs.items() for key, value in run.items()}
     if part != "on_ranks":
         return spawn(part, quick)
     mesh_file(CASES["b"].shape, CASES["b"].spacing)

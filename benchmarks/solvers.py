@@ -13,8 +13,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from integrators import CVODE, RKC, SciPy
 from problems import Case, problem
-from rivals import TS, CrankNicolson, FiPy, Irksome, PyPDE, SciPy, bdf2
+from rivals import TS, CrankNicolson, FiPy, Irksome, PyPDE, bdf2
 
 
 class Ours:
@@ -83,6 +84,12 @@ _TS = {
     "BDF4, one Newton step, ILU, loose": _BDF | {"ts_bdf_order": 4, "ksp_rtol": 1e-2},
 }
 _SCIPY = {f"BDF, atol = {floor:g} rtol": {"floor": floor} for floor in (1, 0.01, 10)}
+_CVODE = {
+    f"{name}, {'exact Jacobian' if exact else 'differences'}": floor | {"exact": exact}
+    for name, floor in _SCIPY.items()
+    for exact in (False, True)
+}
+_RKC = {f"atol = {floor:g} rtol, margin {m}": {"floor": floor, "margin": m} for floor in (1, 0.01) for m in (1.05, 1.2)}
 
 
 class Solver(NamedTuple):
@@ -114,6 +121,8 @@ SOLVERS = OURS | {
     "bdf2": Solver(bdf2, "firedrake", 2, _BDF2, lambda case: case.reference[1] // 4),
     "petsc-ts": Solver(TS, "firedrake", 3, _TS, lambda case: round(1 / case.target), adaptive=True),
     "scipy": Solver(SciPy, "scipy", 4, _SCIPY, lambda case: round(1 / case.target), adaptive=True),
+    "cvode": Solver(CVODE, "sksundae", 4, _CVODE, lambda case: round(1 / case.target), adaptive=True),
+    "rkc": Solver(RKC, "scipy", 2, _RKC, lambda case: round(10 / case.target), adaptive=True),
     "crank-nicolson": Solver(CrankNicolson, "firedrake", 2, _IMPLICIT, lambda case: 16),
     "irksome": Solver(Irksome, "irksome", 3, _IMPLICIT, lambda case: 6),
     "py-pde": Solver(

@@ -19,6 +19,7 @@ from support import ROOT
         ),
         ("membrane", {"spacing": 0.4, "end": 0.5}, {"fe_rdsplit, tolerance": 10**5, "bdf2": 200}, 1e-4),
         ("line", {}, {"fe_rdsplit, tolerance": 10**5, "scipy": 10**6}, 1e-5),
+        ("spots", {"spacing": 0.04, "end": 50}, {"fe_rdsplit, tolerance": 10**5, "rkc": 10**7}, 1e-4),
         # The two forms of a flow differ by the error in space.
         (
             "plume",
