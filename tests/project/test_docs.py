@@ -129,6 +129,13 @@ def test_fitting_tutorial(here):
         assert f"{found['parameters'][name]:.6g}"[:4] in blocks(page, "text")[0]
 
 
+def test_converting_a_mesh(here):
+    shutil.copy(ROOT / "meshes" / "plate.msh", "organ.msh")
+    run_python("docs/cluster.md")
+    areas = [fd.assemble(1 * fd.dx(fe_rdsplit.read_mesh(name))) for name in ("organ.msh", "organ.h5")]
+    assert areas[1] == pytest.approx(areas[0], rel=1e-12)
+
+
 def test_tutorial(here):
     page = "docs/tutorial.md"
     (here / "dish.geo").write_text(*blocks(page, "c"))
