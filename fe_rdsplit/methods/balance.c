@@ -12,7 +12,7 @@ static void balance_rates(const Zone *z, int64_t node, const Workspace *w, int64
     }
 }
 
-/* For each equilibrium that follows from the others, raise what it `misses` its law by, and the `scale` of its terms. */
+/* For each equilibrium that follows from the others, raise what it `misses` its law by and its terms' `scale`. */
 static void compare_laws(const Equation *e, const Zone *z, int64_t first, const Workspace *w, double *misses,
                          double *scale)
 {
@@ -27,8 +27,8 @@ static void compare_laws(const Equation *e, const Zone *z, int64_t first, const 
 }
 
 /* Set the rate at which mass comes in at each node of the boundaries, without what a held one stores. `found` has three
- * rows of `count` entries, which are those of each zone's reactions in turn: the sums of their rates, and the results of
- * `compare_laws`. */
+ * rows of `count` entries, which are those of each zone's reactions in turn: the sums of their rates, and the results
+ * of `compare_laws`. */
 PetscErrorCode balance(Equation *e, const double *base, double *inflows, int64_t count, double *found)
 {
     const Level *level = e->multigrid->fine;
@@ -52,6 +52,7 @@ PetscErrorCode balance(Equation *e, const double *base, double *inflows, int64_t
         }
         found += z->reaction_count;
     }
-    BOUNDARY(b, k, i) inflows[k] = b->held[k] ? -e->f[i] : b->load[k] - b->transfer[k] * e->c[i] - b->transfer[k] * pull[i];
+    BOUNDARY(b, k, i)
+        inflows[k] = b->held[k] ? -e->f[i] : b->load[k] - b->transfer[k] * e->c[i] - b->transfer[k] * pull[i];
     return PETSC_SUCCESS;
 }

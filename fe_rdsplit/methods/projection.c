@@ -3,8 +3,8 @@
 
 /* Cut c at each species' `floor`, and set `cut` to the most that this adds at a node. Then add the integrals of |c|, of
  * c - base and of what the cut has added to out[3][species][component]. */
-static void clip(const Equation *e, const double *floor, int64_t components, const double *component, const double *base,
-                 double *cut, double *out)
+static void clip(const Equation *e, const double *floor, int64_t components, const double *component,
+                 const double *base, double *cut, double *out)
 {
     const Layout *layout = e->multigrid->fine->layout;
     const double *mass = e->mass;
@@ -44,8 +44,8 @@ typedef struct {
     int64_t balanced, cut; /* whether all sums are right to rounding, and whether any value was negative */
 } Accounts;
 
-/* Add to three rows what has come in through each condition, how far that may be off, and what held nodes have stored. A
- * prescribed inflow is exact. Any other is as uncertain as the concentration, times the conductance of its node. */
+/* Add to three rows what has come in through each condition, how far that may be off, and what held nodes have stored.
+ * A prescribed inflow is exact. Any other is as uncertain as the concentration, times the conductance of its node. */
 static void book_inflows(const Equation *e, const Accounts *a, double *out)
 {
     const Boundaries *b = e->boundaries;

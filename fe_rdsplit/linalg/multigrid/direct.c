@@ -11,7 +11,7 @@ typedef struct {
     const int32_t *column, *kind;       /* of each entry; the retained species of each unknown */
     const int64_t (*local)[4]; /* for each own value: its row, place in a vector, leak, and diagonal in `inverse` */
     int64_t edge_count, other_count, product_count;
-    const int32_t (*edge)[2]; /* the values that are weights: their species or cross, and their places among its weights */
+    const int32_t (*edge)[2]; /* for each value that is a weight: its species or cross, and its place there */
     const double *const (*other)[2];    /* the other values, each the product of two numbers */
     const Product *product;
     double *values, *inverse, *blocks;  /* and a copy of the blocks before they were factorised */

@@ -110,8 +110,8 @@ typedef struct {
 } Filling;
 
 /* Store the weights. `outward` is NULL if they are the same both ways. The diagonal is the exact sum of the rounded
- * outward weights. So the smoother's matrix is that of a slightly different transport, which conserves mass however long
- * the step is. The unit is a power of two, so that all ranks round alike. */
+ * outward weights. So the smoother's matrix is that of a slightly different transport, which conserves mass however
+ * long the step is. The unit is a power of two, so that all ranks round alike. */
 void fill(const Filling *f, const double *inward, const double *outward)
 {
     int64_t top = 0;
@@ -133,7 +133,8 @@ void fill(const Filling *f, const double *inward, const double *outward)
             sum += rounded, negative += rounded < 0 ? rounded : 0;
         }
         const double diagonal = f->diagonal[f->slot[i]] = unit * (sum + row_sum);
-        f->surplus[f->slot[i]] = unit * (DAMPING * in_tile - !f->crosses * negative); /* which keeps the smoother convergent */
+        /* The surplus keeps the smoother convergent. */
+        f->surplus[f->slot[i]] = unit * (DAMPING * in_tile - !f->crosses * negative);
         if (outward) f->row_sum[f->slot[i]] = unit * row_sum;
         negative_weights |= unit * negative < -NEGATIVE * fabs(diagonal);
         if (!f->mass[i]) continue;

@@ -33,7 +33,8 @@ static void products(const Level *level, const Zone *z, int64_t first, int64_t n
     if (terms != EXACT) CROSSES(level, z, cross, m) for (int j = 0; j < n; j += SLICE) {
         const double *source = x + level->layout->start[cross->source];
         vec sum[1][SLICE / LANES];
-        multiply(&cross->matrix, m->slot + first + j, member_of(z, cross->source)->slot - m->slot, 1, 0, terms, &source, sum);
+        const int64_t shift = member_of(z, cross->source)->slot - m->slot;
+        multiply(&cross->matrix, m->slot + first + j, shift, 1, 0, terms, &source, sum);
         ACROSS(v) AT(r[m->place] + j + v * LANES) += sum[0][v];
     }
 }
@@ -116,7 +117,8 @@ static void factorise(const Level *level)
         }
         CROSSES(level, z, cross, m) {
             double *entry = BLOCK(z, m->place, member_of(z, cross->source)->place) + first;
-            const double *own = cross->matrix.diagonal + m->slot + first, *more = cross->matrix.surplus + m->slot + first;
+            const double *own = cross->matrix.diagonal + m->slot + first;
+            const double *more = cross->matrix.surplus + m->slot + first;
             ALONG(j) AT(entry + j) += AT(own + j) + AT(more + j);
         }
         eliminate(z, first, n, z->factor, 0);
@@ -171,8 +173,8 @@ static void subtract_couplings(const Level *level, const double *x, double *out)
 }
 
 /* Set `change` to what B^-1 r differs from x, for a well-mixed species. A subtraction would lose that to rounding. */
-static void change_of_mixed(const Zone *z, const Member *m, int64_t first, int64_t n, double (*r)[TILE], const double *x,
-                            double *change)
+static void change_of_mixed(const Zone *z, const Member *m, int64_t first, int64_t n, double (*r)[TILE],
+                            const double *x, double *change)
 {
     ALONG(j) {
         vec sum = -AT(&INVERSE(z, m->place, LEAK(z), first + j)) * AT(x + j);
@@ -182,7 +184,8 @@ static void change_of_mixed(const Zone *z, const Member *m, int64_t first, int64
     }
 }
 
-/* Set `r` to B^-1 (`coupled` + N x) in a tile, for its retained species. `change` is for the well-mixed ones, or NULL. */
+/* Set `r` to B^-1 (`coupled` + N x) in a tile, for its retained species.
+ * `change` is for the well-mixed ones, or NULL. */
 static inline __attribute__((always_inline)) void relax(
     const Level *level, const Zone *z, int64_t first, int64_t n, double (*r)[TILE], double *change)
 {

@@ -60,8 +60,8 @@ static void read_diagonal(const Level *level, const Zone *z, int64_t node, const
     }
 }
 
-/* Combine the equations of a node. List the unknowns in `order`, those with the fastest reactions first, and return their number.
- * An equilibrium that follows from the others is left with the speed -1. */
+/* Combine the equations of a node. List the unknowns in `order`, those with the fastest reactions first, and return
+ * their number. An equilibrium that follows from the others is left with the speed -1. */
 static int64_t combine(const Zone *z, int64_t node, const Workspace *w)
 {
     const int64_t n = z->count, reactions = z->reaction_count;

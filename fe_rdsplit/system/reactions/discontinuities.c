@@ -74,7 +74,8 @@ void defect(const Term *term, const double *c, const double *update, const doubl
         mask doubtful = NOWHERE;
         EACH(i, SPECIES) {
             const vec before = -tangent.jacobian[DIAGONAL[i][0]];
-            doubtful |= (weight * before > (1.0 - term->instant) * held[i]) & (before > -COLLAPSE * after.jacobian[DIAGONAL[i][0]]);
+            doubtful |= (weight * before > (1.0 - term->instant) * held[i])
+                        & (before > -COLLAPSE * after.jacobian[DIAGONAL[i][0]]);
         }
         if (N_SWITCH) switches_at(&path, all(0), z[0]), switches_at(&path, all(-1), z[1]);
         LOOP(s, N_SWITCH)

@@ -15,6 +15,6 @@ typedef struct Term {
     const void *constants;
     double *const *jacobian;
     void *status;
-    const double *state; /* in the equation of a sensitivity: the concentrations, and the derivatives of the constants */
+    const double *state; /* in a sensitivity's equation: the concentrations, and the derivatives of the constants */
     const void *slopes;
 } Term;
