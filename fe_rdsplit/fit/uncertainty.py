@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.stats import chi2
+from scipy.special import chdtrc
 
 from ..support.parallel import TINY, Array
 from .tables import Data, Unknown
@@ -109,7 +109,7 @@ def misfit_note(data: Sequence[Data], predicted: Sequence[Array], unknowns: int)
     """Say so if the model misses the data by more than their given errors explain."""
     pairs = zip(data, predicted, strict=True)
     scaled = np.concatenate([[], *((y - own.y) / own.errors for own, y in pairs if own.errors is not None)])
-    if (free := len(scaled) - unknowns) < 1 or chi2.sf(scaled @ scaled, free) > _UNLIKELY:
+    if (free := len(scaled) - unknowns) < 1 or chdtrc(free, scaled @ scaled) > _UNLIKELY:  # the chi-squared test
         return None
     return (
         f"The residuals are {np.sqrt(scaled @ scaled / free):.3g} times the given errors. So the model lacks "

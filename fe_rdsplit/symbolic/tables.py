@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 import ufl
-from scipy.signal import find_peaks, peak_widths
 from ufl import classes
 from ufl.classes import Expr
 
@@ -67,6 +66,8 @@ class Table(classes.Label):
     @cached_property
     def flanks(self) -> list[float]:
         """Where its most prominent peaks and dips have half their height."""
+        from scipy.signal import find_peaks, peak_widths  # here, as it would add a second to every start
+
         found = []
         for y in (self.y, -self.y):
             peaks, shapes = find_peaks(y, prominence=0)
