@@ -4,6 +4,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from support import diffusing, finished, in_parallel, interval, levels, network, whole
+from ufl.domain import extract_unique_domain
 
 from fe_rdsplit import Outflow, Problem, StrangStepper
 
@@ -45,7 +46,7 @@ ZEROS = {
     "plain": lambda x: 0,
     "a Constant": lambda x: fd.Constant(0),
     "a product": lambda x: 0 * x[0],
-    "a Function": lambda x: fd.Function(fd.FunctionSpace(x.ufl_domain(), "CG", 1)),
+    "a Function": lambda x: fd.Function(fd.FunctionSpace(extract_unique_domain(x), "CG", 1)),
 }
 
 

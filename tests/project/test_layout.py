@@ -23,6 +23,7 @@ LAYERS = [
     "io/mesh io/sbml",
     "io/__init__ io/files io/sheet",
     "stepper",
+    "measures",
     "control",
     "methods",
     "system",
