@@ -129,7 +129,7 @@ class Stiffness:
 
         def assemble() -> Array:
             if at_nodes is not None:
-                at_nodes.dat.data_wo[:] = slope.formula(np.float64(float(slope.time)))
+                at_nodes.dat.data_wo[:] = slope.formula(internals.value_of(slope.time))
             if by_cell:
                 by_cell()
             if not (matrix and self._quadratic):
@@ -179,7 +179,7 @@ class Stiffness:
 
     def _nodal_values(self) -> Array:
         """Return ``D`` at the nodes as `_guard` would."""
-        formula, t = self._diffusivity.formula, np.float64(float(self._diffusivity.time))
+        formula, t = self._diffusivity.formula, internals.value_of(self._diffusivity.time)
         D = np.asarray(formula(t))
         if not self._space.anywhere(~(D >= 0)):
             return D

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from ufl import classes
 
 from ..support import internals
+from ..support.internals import value_of
 from ..support.parallel import Array
 from ..symbolic.expressions import nodes
 from ..symbolic.separation import Terms, separate
@@ -84,7 +85,7 @@ class Kirchhoff:
         """
         if (stamp := self._stamp()) != self._seen:
             self._units, self._seen = [assembly() for assembly in self._assemblies], stamp
-        (matrix, _, near, far), t = self._edges, np.float64(float(self._time))
+        (matrix, _, near, far), t = self._edges, value_of(self._time)
         gaps = [self._local(gap(t) + np.zeros(self._space.size)) for gap in self._gaps]
         crossed = np.flatnonzero(np.any([(gap > 0)[near] != (gap > 0)[far] for gap in gaps], axis=0))
         # Cut those edges where a condition switches, and take each piece at its middle.
@@ -109,7 +110,7 @@ class Kirchhoff:
 
     def slopes(self) -> tuple[Array, Array]:
         """After `assemble`, return by how much the slope of each edge's flux exceeds its weight, at either end."""
-        (matrix, _, *ends), t = self._edges, np.float64(float(self._time))
+        (matrix, _, *ends), t = self._edges, value_of(self._time)
         nodal = [self._local(scalar(t) + np.zeros(self._space.size)) for scalar in self._scalars]
         near, far = (
             np.nan_to_num(matrix.data - self._sum([D[end] for D in nodal]), posinf=0, neginf=0) for end in ends

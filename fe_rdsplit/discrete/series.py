@@ -9,6 +9,7 @@ import numpy as np
 from mpi4py import MPI
 from ufl.classes import Expr
 
+from ..support.internals import value_of
 from ..support.parallel import Array, warn
 from ..symbolic.expressions import nodes
 from ..symbolic.tables import Table, tabulate
@@ -76,7 +77,7 @@ class Reading(fd.Constant):
 
     @property
     def dat(self) -> Any:
-        if (value := self.series(float(self.clock))) != self._held.data_ro[0]:
+        if (value := self.series(float(value_of(self.clock)))) != self._held.data_ro[0]:
             self._held.data = value
         return self._held
 

@@ -101,6 +101,22 @@ def changes(function: fd.Function) -> int:
     return function.dat.dat_version
 
 
+def note_write(function: fd.Function) -> None:
+    """Tell Firedrake that all ranks have written to the array in which a Function was made."""
+    function.dat.increment_dat_version()
+    function.dat.halo_valid = False
+
+
+def value_of(constant: fd.Constant) -> np.float64:
+    """Read a scalar Constant. ``float`` would take it through UFL's algorithms."""
+    return constant.dat.data_ro[0]
+
+
+def assign(constant: fd.Constant, value: float) -> None:
+    """Set a scalar Constant. Its own ``assign`` takes as long as a step's solve does on a small mesh."""
+    constant.dat.data[0] = value
+
+
 def is_periodic(mesh: fd.MeshGeometry) -> bool:
     """Whether the coordinates belong to the cells, so that a node can have several positions."""
     return mesh.coordinates.function_space().finat_element.is_dg()

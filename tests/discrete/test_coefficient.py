@@ -7,6 +7,7 @@ from support import diffusing, finished, in_parallel, interval, levels, network,
 from ufl.domain import extract_unique_domain
 
 from fe_rdsplit import Outflow, Problem, StrangStepper
+from fe_rdsplit.discrete.series import Series
 
 
 @in_parallel
@@ -70,3 +71,12 @@ def test_a_diffusivity_of_zero(zero, shape, more, monkeypatch):
     problem = Problem(mesh, network(("c -> 0", 1)), {"c": given}, {"c": 1 + x[0]}, **more)
     result = finished(StrangStepper(problem, 0.01), 0.02).state.values
     assert result == pytest.approx(np.exp(-0.02) * problem.initial, rel=1e-5)
+
+
+def test_a_step_does_no_symbolic_work(monkeypatch):
+    (x,), t = fd.SpatialCoordinate(interval()), fd.Constant(0)
+    table = Series(np.array([0.0, 2.0]), np.array([1.0, 3.0]))
+    problem = Problem(interval(), network(("0 -> A", table(t))), {"A": 1 + x * t}, {"A": 1}, time=t)
+    (stepper := StrangStepper(problem, tolerance=1e-6)).advance(1)
+    monkeypatch.setattr("ufl.algorithms.expand_derivatives", None)  # which even float(t) would call
+    assert levels(finished(stepper, 1)) == pytest.approx(2.5, rel=1e-5)
