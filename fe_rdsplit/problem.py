@@ -217,11 +217,14 @@ class Problem:
             rows = [self.species.index(name) for name in changes(reaction.reactants, reaction.products)]
             family = related[rows].any(axis=0)
             related[family] = family
-        return related
+        return related.astype(float)
 
     def largest_related(self, values: Array) -> Array:
-        """Return the largest of the ``values`` among each species' relatives, which share a unit with it."""
-        return (self._related * values).max(axis=1)
+        """Return the largest of the ``values`` among each species' relatives, which share a unit with it.
+
+        The species are the last axis.
+        """
+        return np.maximum.reduce(self._related * values[..., None, :], axis=-1)
 
     def place(self, name: str) -> Place:
         """Return where a species lives."""

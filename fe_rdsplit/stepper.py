@@ -32,7 +32,7 @@ from .methods.split import SplitStep
 from .methods.staggered import Staggered
 from .problem import Problem
 from .support.checks import number, one_of, optional_positive, within
-from .support.internals import refuse_taping
+from .support.internals import assign, refuse_taping
 from .support.parallel import Array, warn
 from .system.sensitivity.parameter import read_parameters
 from .system.system import System
@@ -158,7 +158,7 @@ class StrangStepper(Measures):
         parameters = check_parameters(coupled_parameters or {}, prefix)
         longest = optional_positive("max_dt", max_dt) or math.inf
 
-        problem.time.assign(self.t)
+        assign(problem.time, self.t)
         self._system = system = System(problem)
         self.statistics = system.statistics
         settings = Settings(diffusion_tolerance, solver_parameters or {}, options_prefix, self.statistics)
@@ -202,7 +202,7 @@ class StrangStepper(Measures):
         except StepError as error:
             raise ValueError(str(error)) from None
         self._tables.check(self._state.values, self.t)
-        problem.time.assign(self.t)
+        assign(problem.time, self.t)
 
     @PETSc.Log.EventDecorator("RDSplitStep")
     def advance(self, until: float | None = None) -> None:
@@ -230,7 +230,7 @@ class StrangStepper(Measures):
             controller.interrupt()
             raise
         finally:
-            self.problem.time.assign(self.t)
+            assign(self.problem.time, self.t)
         self._left_at, _REACHED[self.problem.time] = (self.t, self._stamp()), self.t
         self._tables.check(self._state.values, self.t)
         self.statistics.steps += 1
@@ -262,7 +262,7 @@ class StrangStepper(Measures):
                 self.state, self._unsettled = state, False
             finally:
                 self.controller.interrupt()
-                self.problem.time.assign(self.t)
+                assign(self.problem.time, self.t)
 
     @PETSc.Log.EventDecorator("RDSplitSteady")
     def solve_steady(self, tolerance: float = 1e-9) -> None:
@@ -288,7 +288,7 @@ class StrangStepper(Measures):
             self.state = find_steady(self.controller.multistep.bdf, self.state, self.t, tolerance)
         finally:
             self.controller.interrupt()
-            self.problem.time.assign(self.t)
+            assign(self.problem.time, self.t)
         self._tables.check(self._state.values, self.t)
         self._last_step, self._unsettled, self._steady = None, False, (self._state.values, self.t, self._stamp())
         self.controller.monitor.measure_next()
@@ -330,7 +330,7 @@ class StrangStepper(Measures):
         try:
             return self._last_step is not None and self.controller.is_steady(self._last_step, tolerance, horizon)
         finally:
-            self.problem.time.assign(self.t)
+            assign(self.problem.time, self.t)
 
     @property
     def memory(self) -> SimpleNamespace:
@@ -401,4 +401,4 @@ class StrangStepper(Measures):
             return balance.without_past(multistep.bdf, self._state, t, backward=t < self.t)
         finally:
             vars(self.statistics).update(work)
-            self.problem.time.assign(self.t)
+            assign(self.problem.time, self.t)

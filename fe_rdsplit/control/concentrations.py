@@ -10,7 +10,7 @@ from ..discrete.coefficient import Coefficient
 from ..problem import Problem
 from ..support import internals
 from ..support.checks import suggestion
-from ..support.parallel import Array, global_max
+from ..support.parallel import Array, global_any, global_max
 
 
 class Concentrations(Mapping[str, fd.Function]):
@@ -23,10 +23,9 @@ class Concentrations(Mapping[str, fd.Function]):
         self._problem, self._positive = problem, positive
         self.on_assignment: Callable[[int, Coefficient, Array], None] | None = None
         space, names = problem.space, problem.species
-        self._storage = np.zeros((len(names), internals.local_size(space.V)))  # so that one comparison sees them all
-        self._functions = {
-            s: fd.Function(space.V, val=row, name=s) for s, row in zip(names, self._storage, strict=True)
-        }
+        storage = np.zeros((len(names), internals.local_size(space.V)))  # so that one operation sees them all
+        self._functions = {s: fd.Function(space.V, val=row, name=s) for s, row in zip(names, storage, strict=True)}
+        self._own = storage[:, : space.size]
         self.write(problem.initial)
 
     def __getitem__(self, name: str) -> fd.Function:
@@ -49,13 +48,14 @@ class Concentrations(Mapping[str, fd.Function]):
 
     def write(self, values: Array) -> None:
         """Set the values of all species."""
-        for function, row in zip(self._functions.values(), values, strict=True):
-            function.dat.data_wo[:] = row
+        self._own[:] = values
+        for function in self._functions.values():
+            internals.note_write(function)
 
     def differ_from(self, values: Array) -> bool:
         """Whether the user has changed any value, or the mesh."""
         space = self._problem.space
-        return bool(global_max(space.comm, space.moved() or (self._storage[:, : space.size] != values).any()))
+        return global_any(space.comm, space.moved() or np.count_nonzero(self._own != values))
 
     def read(self) -> Array:
         """Return a copy of the values of all species, checked, as the user may have changed them."""

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..methods.bdf import MAX_ORDER
 from ..problem import Problem
 from ..support.parallel import TINY, Array
 from .constants import BENT, FAINT, JUMP, SAMPLES, STRAIGHT
@@ -19,6 +20,7 @@ from .signals import Signals
 
 _LEAST_INTERVALS = 4  # in which even the shortest span is sampled, as a corner needs two slopes on each side
 _SAME_TIME = 8  # units of the last digit within which two times are one, as a `margin` lies on either side of a jump
+_DIAGONAL, _LOWER = np.eye(MAX_ORDER + 2), np.tri(MAX_ORDER + 2)
 
 
 @dataclass
@@ -138,13 +140,9 @@ class Forcing:
         if not self or not len((inside := self._within(t, step := ages[0]))[0]):
             return View(1.0, {})
         (shares, values), back = inside, np.array([0.0, *ages[: order + 1]]) / step
-        times = np.clip(t + step * (1 - back), since + margin(since, step), t + step - margin(t + step, step))
-        seen, gaps = self._signals(times), []
-        differences = seen
-        for q in range(1, len(back)):  # divided ones, times the product of the ages
-            differences = (differences[1:] - differences[:-1]) * (back[q] / (back[q:] - back[:-q]))[:, None]
-            gaps.append(abs(differences[0]))
-        fitted = _interpolate(1 - back[: order + 1], seen[: order + 1], shares)
+        times = (t + step * (1 - back)).clip(since + margin(since, step), t + step - margin(t + step, step))
+        differences = _differences(back, seen := self._signals(times))
+        fitted, gaps = seen[0] + _basis(back[: order + 1], 1 - shares) @ differences[:order], abs(differences)
         missed = abs(values - fitted) / (gaps[order - 1] + tolerance * np.maximum(self._size(values), abs(seen[0])))
         share = 1.0 if missed.max() <= 1 else min(float(shares[missed.max(axis=1).argmax()]), 0.5)
         largest = (gaps / (self._samples.peak + TINY)).max(axis=1).tolist() if len(shares) >= _LEAST_INTERVALS else []
@@ -157,12 +155,22 @@ class Forcing:
         (shares, values), nodes = inside, np.array([0, 1, 0.5])
         seen = self._signals(np.array([t + margin(t, step), t + step - margin(t + step, step), t + step / 2]))
         size = np.maximum(self._size(values), self._size(seen))
-        line, parabola = (abs(values - _interpolate(nodes[:n], seen[:n], shares)).max(axis=0) / size for n in (2, 3))
+        basis, differences = _basis(nodes, shares), _differences(nodes, seen)
+        line, parabola = (abs(values - seen[0] - basis[:, :n] @ differences[:n]).max(axis=0) / size for n in (1, 2))
         return Fit(float(line.max()), float((parabola * (parabola > BENT * line)).max()))
 
 
-def _interpolate(nodes: Array, values: Array, points: Array) -> Array:
-    """Evaluate the polynomial through a row of values at each node."""
-    powers = np.vander(np.concatenate([nodes, points]), len(nodes))
-    coefficients = np.linalg.solve(powers[: len(nodes)], values - values[0])
-    return values[0] + powers[len(nodes) :] @ coefficients
+def _differences(nodes: Array, values: Array) -> Array:
+    """Return the coefficients of Newton's polynomial through a row of values at each node, less the first row.
+
+    The first node is zero. Each divided difference is multiplied by the product of its other nodes. It is then the gap
+    between the first value and the trend of the others.
+    """
+    count = len(nodes)
+    products = (nodes[:, None] - nodes + _DIAGONAL[:count, :count]).cumprod(axis=1).T
+    return (_LOWER[1:count, :count] * nodes[1:, None].cumprod(axis=0) / products[1:]) @ (values - values[0])
+
+
+def _basis(nodes: Array, points: Array) -> Array:
+    """Return what multiplies each of the `_differences`, in a row for each point."""
+    return ((points[:, None] - nodes[:-1]) / nodes[1:]).cumprod(axis=1)

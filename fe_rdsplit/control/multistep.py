@@ -1,7 +1,7 @@
 """Choose the length and the order of each coupled step, as CVODE does."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -14,6 +14,7 @@ from ..discrete.state import State
 from ..errors import StepError
 from ..methods.bdf import BDF, Trial
 from ..methods.projection import NEGATIVE_WEIGHTS, Correction
+from ..methods.staggered import sensitivity_weights
 from ..support.parallel import TINY, Array, warn
 from ..system.system import System
 from . import constants as k
@@ -220,12 +221,7 @@ class Multistep:
         both = Correction(
             one.distance + two.distance, one.repaired + two.repaired, two.crossed, max(one.blended, two.blended)
         )
-        others = [
-            t._replace(errors={1: s.distance()}) for s, t in zip(bdf.sensitivities, trial.sensitivities, strict=True)
-        ]
-        trial = trial._replace(
-            change=whole.trial.change, errors={1: bdf.distance()}, correction=both, sensitivities=others
-        )
+        trial = bdf.doubled(trial)._replace(change=whole.trial.change, correction=both)
         return self._error_test(trial, 1, self._floor())._replace(
             visible=min(whole.visible, first.visible, second.visible)
         )
@@ -280,11 +276,12 @@ class Multistep:
         state.solver = bdf.implicit.estimates
         # What grows from nothing has the same relative error in any step. Its floor is what a first step brings.
         brings = min(k.FIRST[1] * state.interval / step, 1)
-        if not peak.all():
+        if not all(peak.tolist()):
             state.floor = tuple(np.where(peak + state.floor > 0, state.floor, brings * trial.size).tolist())
             floor = self._floor()
         for own, found in zip(self._solution.sensitivities, trial.sensitivities, strict=True):
-            own.peak = np.where(own.peak > 0, own.peak, brings * found.size)
+            if not all(own.peak.tolist()):
+                own.peak = np.where(own.peak > 0, own.peak, brings * found.size)
         return self._error_test(trial, order, floor)
 
     def _error_test(self, trial: Trial, order: int, floor: Array) -> _Attempt:
@@ -295,23 +292,21 @@ class Multistep:
             unrest = (moved / (trial.size + TINY)).max() / relative**k.OF_CHANGE * k.BIAS
             change, moved = np.maximum(change, unrest * trial.size), np.maximum(moved - k.UNDERSHOOT * trial.size, 0)
         weights = self._weights(trial.size, change, floor)
-        scaled = {q: np.maximum(error, moved) / weights for q, error in (trial.errors or {order: moved}).items()}
-        others = self._solution.sensitivities
-        for sensitivity, own, found in zip(self.bdf.sensitivities, others, trial.sensitivities, strict=True):
-            allowed = sensitivity.weights(weights, relative, sizes_so_far(self._problem, own.peak, found.size))
-            scaled |= {q: np.append(scaled[q], error / allowed) for q, error in found.errors.items()}
+        orders = trial.orders or range(order, order + 1)
+        scaled = np.maximum(trial.errors if trial.orders else moved[None], moved) / weights
+        if trial.orders and trial.sensitivities:
+            scaled = np.hstack([scaled, *self._scaled_sensitivities(trial.sensitivities, weights)])
         # The edge of a front or a seed decides what follows, so its relative error counts too.
         growth = min(trial.step * trial.growth, k.LARGEST_GROWTH)
-        scaled_errors = {
-            q: max(float(error.max()), growth ** (q + 1) / (q + 1) / relative) for q, error in scaled.items()
-        }
+        largest = zip(orders, scaled.max(axis=1).tolist(), strict=True)
+        scaled_errors = {q: max(error, growth ** (q + 1) / (q + 1) / relative) for q, error in largest}
         visible = 1.0
         if equation.nonsmooth:
             states = [past.state for past in self.bdf.past[: min(order, 2)]]
             visible = equation.visible_share(states, self.bdf.ages(trial.step), weights)
 
         def cause() -> str:
-            number, row = divmod(int(scaled[order].argmax()), len(weights))
+            number, row = divmod(int(scaled[orders.index(order)].argmax()), len(weights))
             name = self._problem.species[row]
             if not number:
                 return f"The error in {name} at {self.bdf.locate(row)} stays too large."
@@ -319,6 +314,15 @@ class Multistep:
             return f"The sensitivity of {name} to {culprit.parameter.name} jumps at {culprit.locate(row)}. {_USED_UP}"
 
         return _Attempt(trial, scaled_errors, visible, cause)
+
+    def _scaled_sensitivities(self, trials: Sequence[Trial], weights: Array) -> Array:
+        """Return the errors of each sensitivity over those allowed, where the concentrations have these ``weights``."""
+        peaks, sizes = np.array([[own.peak for own in self._solution.sensitivities], [own.size for own in trials]])
+        reach = np.array([[own.parameter.reach] for own in self.bdf.sensitivities])
+        allowed = sensitivity_weights(
+            reach, weights, self._tolerance.relative, sizes_so_far(self._problem, peaks, sizes)
+        )
+        return np.array([own.errors for own in trials]) / allowed[:, None]
 
     def _accept(self, trial: Trial, step: float) -> None:
         solution, state = self._solution, self.state

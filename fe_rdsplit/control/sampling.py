@@ -100,6 +100,8 @@ def _corners(times: Array, values: Array, extent: float) -> Array:
     bends = abs(np.diff(slopes)) / (widths[1:] + widths[:-1])
     turn, width = slopes[3:-1] - slopes[1:-3], widths[2:-2]
     sharp = np.flatnonzero(abs(turn) > SHARP * (bends[:-3] + bends[3:]) * (widths[1:-3] + width + widths[3:-1]))
+    if not len(sharp):
+        return np.empty(0)
     shares = (slopes[3:-1] - slopes[2:-2])[sharp] / turn[sharp]
     # A corner at a sample shows in the intervals on both sides of it. The earlier one is dropped.
     sharp, shares = sharp[inside := abs(shares - 1 / 2) < 1 / 2 + JUMP], shares[inside]

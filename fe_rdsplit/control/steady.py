@@ -16,6 +16,7 @@ from ..discrete.state import State
 from ..errors import StepError
 from ..methods.bdf import BDF, Trial
 from ..methods.projection import NEGATIVE_WEIGHTS
+from ..methods.staggered import sensitivity_weights
 from ..problem import Problem
 from ..support.parallel import TINY, Array
 from ..system.reactions.rates import SCARCE
@@ -119,7 +120,7 @@ class _Continuation:
             self.sensitivities, self.state.sensitivities, step.sensitivities, strict=False
         ):
             own.peak = sizes_so_far(problem, own.peak, found.size)
-            allowed = sensitivity.weights(tolerance * self._scale, tolerance, own.peak)
+            allowed = sensitivity_weights(sensitivity.parameter.reach, tolerance * self._scale, tolerance, own.peak)
             names += [sensitivity.parameter.name] * bool((self._stores * found.change > allowed).any())
         names += [sensitivity.parameter.name for sensitivity in self.sensitivities] * (not at_rest)
         self.restless = next(iter(names), None)

@@ -170,9 +170,9 @@ class Coefficient:
         if self.of_time:
             if not is_number(value := self.of_time(t)):
                 raise ValueError(f"The {self.label} must be a number at every time, but is {value!r} at t = {t:.6g}.")
-            self._given.assign(value)
+            internals.assign(self._given, value)
         elif self.timed and self._clock[0] != t:
-            self.time.assign(t)
+            internals.assign(self.time, t)
         return self._stamp()
 
     @property

@@ -39,8 +39,8 @@ class Trial(NamedTuple):
 
     Attributes
     ----------
-    errors
-        By order: the error that the step has, or would have had at a neighbouring order.
+    orders, errors
+        The step's order with its neighbours, as far as the past states allow, and a row of errors for each.
     correction
         What the projection has done.
     growth
@@ -52,7 +52,8 @@ class Trial(NamedTuple):
     step: float
     size: Array
     change: Array
-    errors: dict[int, Array]
+    orders: range
+    errors: Array
     correction: Correction
     crossed: Array
     growth: float
@@ -181,19 +182,18 @@ class BDF:
         self._predict(*self._history, order, min(order + 1, count), *self._prediction)
         # What has crossed obeys the same formula as the state, so that their sum stays as it is.
         last = past[0].crossed
-        carried = weights[:order] @ np.array([p.crossed - last for p in past[:order]]) if len(last) else last
+        carried = weights[:order].dot(np.array([p.crossed for p in past[:order]]) - last) if len(last) else last
         delivery = equation.boundaries.delivery(t, step) if exact_inflow else None
         equation.move_to(t, float(weights[order]))
         if delivery is not None:
             equation.boundaries.deliver(delivery, carried, equation.step)
         self.implicit.solve(past[0].state, allowed(found[0], found[1]), of_change)
-        growth = float(global_max(equation.layout.comm, equation.struct["growth"]))
         correction = self.projection.project(past[0].state, found[0])
         crossed = last + (carried + correction.crossed)
         orders = range(max(order - 1, 1), min(order + 2, len(past)))
         self._estimate(*self._history, orders.start, orders.stop - 1, equation.nonsmooth, self._prediction[-1])
-        found = found.copy()
-        return Trial(step, found[0], found[1], dict(zip(orders, found[2:], strict=False)), correction, crossed, growth)
+        found = found[: 2 + len(orders)].copy()
+        return Trial(step, found[0], found[1], orders, found[2:], correction, crossed, equation.struct["growth"])
 
     def differentiate(self, order: int) -> float:
         """Set the equation's ``c`` to the newest past state, and ``base`` to that of a step which led there.
@@ -207,15 +207,17 @@ class BDF:
         return float(self._weights[order])
 
     def set_aside(self) -> None:
-        """Keep the last attempt, for `distance`. There must be fewer than five past states."""
+        """Keep the last attempt, for `doubled`. There must be fewer than five past states."""
         self._spare[0][:] = self.equation.c
 
-    def distance(self) -> Array:
-        """Return how far each species is in the last attempt from the one that was set aside, where it has a mass."""
+    def doubled(self, trial: Trial) -> Trial:
+        """Give the last attempt the error of order 1 that is its distance from the one that was set aside."""
         equation = self.equation
-        if equation.algebraic:
+        if equation.algebraic:  # what has no mass has no error of its own
             np.copyto(self._spare[0], equation.c, where=equation.mass == 0)
-        return equation.layout.sizes(equation.c, self._spare[0], equation.c)[1]
+        errors = equation.layout.sizes(equation.c, self._spare[0], equation.c)[1:2]
+        others = [own.doubled(found) for own, found in zip(self.sensitivities, trial.sensitivities, strict=True)]
+        return trial._replace(orders=range(1, 2), errors=errors, sensitivities=others)
 
     def locate(self, row: int) -> str:
         """Name the place at which the last attempt changed a species most."""

@@ -25,7 +25,7 @@ typedef struct {
     const double *base, *start;         /* the latter is the state before the step */
     const double *given; /* the error that each species may be left with, or else this share of its change: */
     double of_change;
-    double *found; /* rows of each species' size, change and error, and then whether a zone is stiff */
+    double *found; /* rows of each species' size, change and error, then whether a zone is stiff, and the growth */
     double *allowed, *scale, *noise;    /* for each species. The last is what rounding in algebraic equations does. */
     Vec iterate;                        /* packed: where SNES has last been, less the correction there */
     Vec rest, *basis, *image;           /* what GMRES has left of a correction; its first vectors, and their products */
@@ -59,8 +59,9 @@ static PetscErrorCode measure(Newton *newton)
         size[s] = from_bits(top[0]), change[s] = from_bits(top[1]);
         error[s] = e->broken ? INFINITY : fmax(error[s], from_bits(top[2]));
     }
-    error[layout->count] = e->stiff;
-    PetscCall(max_over_ranks(layout, size, 3 * layout->count + 1));
+    error[layout->count] = e->stiff, error[layout->count + 1] = e->growth;
+    PetscCall(max_over_ranks(layout, size, 3 * layout->count + 2));
+    e->growth = error[layout->count + 1];
 
     newton->worst = newton->measures++ ? fmax(newton->worst, newton->scaled_error) : 0;
     newton->scaled_error = newton->relative = newton->condensed = 0;

@@ -73,7 +73,7 @@ class Implicit:
         self._work, self._snes = [self._x.duplicate() for _ in range(3 + _KEPT)], PETSc.SNES().create(layout.comm)
         residual, iterate, rest, *images = (vector.handle for vector in self._work)
         self._given, self._allowed, self.noise = np.zeros((3, len(problem.species)))
-        self._found = np.zeros(3 * len(problem.species) + 1)
+        self._found = np.zeros(3 * len(problem.species) + 2)
         self._struct = Struct(
             equation=equation.struct,
             snes=self._snes.handle,
@@ -175,7 +175,7 @@ class Implicit:
             raise errors[0]
         equation.require_finite()
         with np.errstate(all="ignore"):
-            scaled_error = self._found[:-1].reshape(3, -1)[2] / self._allowed
+            scaled_error = self._found[:-2].reshape(3, -1)[2] / self._allowed
         worst = int(np.nan_to_num(scaled_error, nan=np.inf).argmax())
         where = equation.problem.space.locate_largest(equation.layout.nodal(correction, worst))
         raise StepError(

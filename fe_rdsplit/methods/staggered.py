@@ -22,6 +22,15 @@ from .implicit import Implicit
 _INHERITED, _OWN = 8, 4
 
 
+def sensitivity_weights(reach: Array | float, primal: Array, relative: float, size: Array) -> Array:
+    """Return the error that a sensitivity may have, which is about the ``relative`` share of its ``size``.
+
+    But as in CVODES, the parameter times the sensitivity need be no more accurate than the concentration, which may
+    have the ``primal`` error and passes that on. ``reach`` is that of the `Parameter`.
+    """
+    return np.maximum(_INHERITED * reach * primal, _OWN * relative * size + TINY)
+
+
 class Sensitivity(BDF):
     """The steps of one sensitivity.
 
@@ -37,21 +46,15 @@ class Sensitivity(BDF):
         super().__init__(Implicit(SensitivityEquation(primal.equation, parameter), {}, prefix, frozen=True))
         self.parameter, self.crossed, self._noise = parameter, np.zeros(len(parameter.problem.bcs)), primal.noise
 
-    def weights(self, primal: Array, relative: float, size: Array) -> Array:
-        """Return the error that it may have in each species, which is about the ``relative`` share of its ``size``.
-
-        But as in CVODES, the parameter times the sensitivity need be no more accurate than the concentration, which
-        may have the ``primal`` error and passes that on.
-        """
-        return np.maximum(_INHERITED * self.parameter.reach * primal, _OWN * relative * size + TINY)
-
     def follow(self, primal: Trial, order: int, t: float, allowed: Array, relative: float, **options: Any) -> Trial:
         """Take the ``primal`` step, in which the concentrations were ``allowed`` these errors."""
         reach, implicit = self.parameter.reach, self.implicit
 
         def own(size: Array, _: Array) -> Array:
-            found = self.weights(allowed, relative, size)
-            return found + self._noise * np.maximum(reach, size / (primal.size + TINY)) if self._noise.any() else found
+            found = sensitivity_weights(reach, allowed, relative, size)
+            if self.equation.algebraic:
+                found += self._noise * np.maximum(reach, size / (primal.size + TINY))
+            return found
 
         if len(self.past) == 1:  # such a step says little about the next
             implicit.estimates = 1, 1

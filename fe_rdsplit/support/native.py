@@ -15,6 +15,7 @@ from .internals import compile_and_load
 
 POINTER, INTEGER, DOUBLE = ctypes.c_void_p, ctypes.c_int64, ctypes.c_double
 _VIEW: Any = ctypes.c_char.from_buffer
+_WHOLE = int, np.integer
 
 
 class Library:
@@ -57,9 +58,9 @@ class Struct:
     """
 
     def __init__(self, **fields: Any) -> None:
-        self._integers, self._fields = np.zeros(len(fields), np.int64), dict(fields)
-        self._doubles, self._places = self._integers.view(float), {name: i for i, name in enumerate(fields)}
-        self._as_parameter_ = address(self._integers)
+        memory, self._fields = np.zeros(len(fields), np.int64), dict(fields)
+        self._integers, self._doubles = memory.data, memory.view(float).data  # which are faster to index than arrays
+        self._places, self._as_parameter_ = {name: i for i, name in enumerate(fields)}, address(memory)
         for name, value in fields.items():
             self[name] = value
 
@@ -72,11 +73,11 @@ class Struct:
         if isinstance(value, float):
             self._doubles[self._places[name]] = value
         else:
-            self._integers[self._places[name]] = value if isinstance(value, int | np.integer) else address(value)
+            self._integers[self._places[name]] = value if isinstance(value, _WHOLE) else address(value)
 
     def __getitem__(self, name: str) -> Any:
         """Return a number as C has left it."""
-        return (self._doubles if isinstance(self._fields[name], float) else self._integers).item(self._places[name])
+        return (self._doubles if isinstance(self._fields[name], float) else self._integers)[self._places[name]]
 
 
 def address(thing: Any) -> int:

@@ -29,6 +29,11 @@ def global_max(comm: MPI.Comm, values: ArrayLike) -> Any:
     return _reduce(comm, values, MPI.MAX)
 
 
+def global_any(comm: MPI.Comm, flag: Any) -> bool:
+    """Whether a flag is set on any rank."""
+    return bool(flag if comm.size == 1 else global_max(comm, bool(flag)))
+
+
 def _reduce(comm: MPI.Comm, values: ArrayLike, operation: MPI.Op) -> Any:
     result = np.array(values, dtype=float, order="C")
     if comm.size > 1:

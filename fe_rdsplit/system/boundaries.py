@@ -9,7 +9,7 @@ from ..errors import StepError
 from ..linalg.multigrid.level import Level
 from ..problem import Problem
 from ..support.native import Struct
-from ..support.parallel import Array, global_max, global_sum
+from ..support.parallel import Array, global_any, global_max, global_sum
 from .conditions import GAUSS, OVERDRAWN, Conditions
 
 
@@ -113,12 +113,11 @@ class Boundaries:
 
     def check_outflow(self, old: Array, new: Array, sizes: Array, t: float) -> None:
         """Raise a `StepError` if a prescribed outflow has taken a node below zero."""
-        if not self._drains:
+        if not self._drains or not global_any(self._problem.space.comm, np.count_nonzero(self._drawn)):
             return
         problem, space, species = self._problem, self._problem.space, self._species
         drained = self._drawn & ~problem.signed[species]
-        if drained.any():
-            drained &= new[self.positions] < -OVERDRAWN * sizes[species] * (old[self.positions] > 0)
+        drained &= new[self.positions] < -OVERDRAWN * sizes[species] * (old[self.positions] > 0)
         if (row := int(global_max(space.comm, species[drained].max(initial=-1)))) >= 0:
             where = space.locate(np.isin(np.arange(space.size), self.nodes[drained & (species == row)]))
             raise StepError(

@@ -22,9 +22,8 @@ typedef struct {
     int64_t term_count;
     const Term *const *terms;
     double step;
-    /* On this rank: whether a law has not been finite, whether a zone is stiff, and the fastest rate of growth */
-    int64_t broken, stiff;
-    double growth;
+    int64_t broken, stiff; /* on this rank: whether a law has not been finite, and whether a zone is stiff */
+    double growth;         /* the fastest rate of growth, which a solve takes over all ranks */
     const double *source; /* a further part of f, or NULL */
 } Equation;
 

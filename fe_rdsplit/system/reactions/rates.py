@@ -29,6 +29,7 @@ class _Sums:
             distinct.setdefault(key, (parts, np.zeros(1 if one else nodes)))
         self.values = [distinct[key][1] for key in keys]
         self._changing, self._stamps = dict(enumerate(distinct.values())), dict[int, object]()
+        self._fixed = [all(part.fixed for part in parts) for parts, _ in distinct.values()]
 
     def update(self, t: float) -> bool:
         """Evaluate again whatever has changed. Return whether anything has."""
@@ -38,7 +39,7 @@ class _Sums:
             if stamp != self._stamps.get(index):
                 values[:] = sum([part.number() if part.uniform else part.nodal() for part in parts])
                 self._stamps[index], changed = stamp, True
-                if all(part.fixed for part in parts):
+                if self._fixed[index]:
                     del self._changing[index]
         return changed
 

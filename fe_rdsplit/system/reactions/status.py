@@ -7,7 +7,7 @@ import numpy as np
 
 from ...errors import StepError
 from ...problem import Problem
-from ...support.parallel import global_max
+from ...support.parallel import global_any, global_max
 from .rates import RateConstants
 from .tables import Tables
 
@@ -31,7 +31,7 @@ class Status:
     def require_finite(self, t: float) -> None:
         """Raise a `StepError` if a law was not finite."""
         space, (node, number) = self._problem.space, self._data[:2]
-        if not self._tables.rate_laws or not global_max(space.comm, node >= 0):
+        if not self._tables.rate_laws or not global_any(space.comm, node >= 0):
             return
         found = space.comm.allgather((node, number, self._values))
         rank = next(rank for rank, (node, *_) in enumerate(found) if node >= 0)
@@ -48,7 +48,7 @@ class Status:
     def warn(self, t: float) -> None:
         """Warn of each law that was stopped at zero, the first time only."""
         space, laws, arguments = self._problem.space, self._tables.rate_laws, self._tables.arguments
-        if not arguments:
+        if not arguments or not global_any(space.comm, max(self._stopped.tolist()) >= 0):
             return
         stopped = np.flatnonzero(global_max(space.comm, self._stopped >= 0))
         found = {(laws[arguments[i][0]].label, arguments[i][1]): i for i in stopped}

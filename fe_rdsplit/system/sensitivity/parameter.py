@@ -69,7 +69,7 @@ class Parameter:
     @property
     def reach(self) -> float:
         """What turns an error of a concentration into one of its derivative, or zero if the value gives no scale."""
-        return 1 / abs(self._value[0]) if self._value[0] else 0.0
+        return 1 / abs(value) if (value := self._value.item()) else 0.0
 
     def label(self, quantity: str) -> str:
         """Name the derivative of a quantity, as the output does."""
