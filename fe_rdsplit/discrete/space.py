@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from ..support import internals
 from ..support.checks import one_of
-from ..support.parallel import Array, global_max, global_sum
+from ..support.parallel import Array, global_any, global_max, global_sum
 from ..support.processor import compile_for
 from .edges import Quadratic, suits
 
@@ -135,7 +135,7 @@ class Space:
 
     def anywhere(self, flagged: NDArray[np.bool_]) -> bool:
         """Whether any node on any rank is flagged."""
-        return bool(flagged.any() if self.comm.size == 1 else global_sum(self.comm, flagged.any()))
+        return global_any(self.comm, np.count_nonzero(flagged))
 
     def locate(self, flagged: NDArray[np.bool_]) -> str:
         """Name the place of one flagged node, on all ranks."""

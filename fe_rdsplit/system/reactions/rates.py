@@ -11,7 +11,7 @@ from ...discrete.coefficient import Coefficient
 from ...discrete.diagnostics import sizes
 from ...network import NoFreeEnergyError
 from ...problem import Problem
-from ...support.parallel import Array, global_max
+from ...support.parallel import Array, global_any, global_max
 
 SCARCE = 1e-12  # the share of a size below which a concentration is next to none
 LEAST_SIZE = 1e-100  # far below any unit, and far enough from underflow for a ramp and its slope
@@ -64,7 +64,7 @@ class RateConstants:
 
     def __init__(self, problem: Problem) -> None:
         self._problem, self._t = problem, problem.start
-        self._rows = [problem.species.index(name) for name in problem.network.species]
+        self._rows = np.array([problem.species.index(name) for name in problem.network.species], int)
         self._constants = _Sums([direction for reaction in problem.rates for direction in reaction], problem.space.size)
         self._inputs = _Sums([[part] for law in problem.rate_laws for part in law.inputs], problem.space.size)
         self._sizes = np.zeros((len(self._rows), 2))
@@ -106,10 +106,13 @@ class RateConstants:
         A species that has none yet counts as scarce beside its relatives, so no unrelated unit matters. Its scale,
         which only says where to seek a limit, is then theirs.
         """
-        if self.sized:
-            own, related = size[self._rows], self._problem.largest_related(size)[self._rows]
-            self._sizes[:, 0] = np.maximum(np.where(own > 0, own, SCARCE * related), LEAST_SIZE)
-            self._sizes[:, 1] = np.where(own > 0, own, np.where(related > 0, related, 1))
+        if not self.sized:
+            return
+        own = scale = size[self._rows]
+        if not all(own.tolist()):
+            related = self._problem.largest_related(size)[self._rows]
+            own, scale = np.where(own > 0, [own, own], [SCARCE * related, np.where(related > 0, related, 1)])
+        self._sizes[:, 0], self._sizes[:, 1] = np.maximum(own, LEAST_SIZE), scale
 
     @cached_property
     def _mass_action(self) -> _Sums:
@@ -172,7 +175,7 @@ class RateConstants:
     def vanish(self) -> bool:
         """Whether any rate constant is zero anywhere."""
         zero = any((values == 0).any() for values in self._constants.values)
-        return bool(global_max(self._problem.space.comm, zero))
+        return global_any(self._problem.space.comm, zero)
 
 
 class Restriction:
