@@ -15,7 +15,7 @@ UNSEEN = 1e-24  # So far below its relatives, a molecule in a mole, a species' o
 BIAS = 6  # The next step aims at a sixth of the allowed error, so that few are rejected (CVODE).
 BIAS_UP = 10  # The estimate for a higher order is less certain (CVODE).
 BIAS_FIRST = 600  # Errors of order 1 add up fastest. It is chosen only while they are negligible, to grow quickly.
-MOST_GROWTH = {1: 10, 2: 2, 3: 1.5, 4: 1.3, 5: 1.2}  # By order. Steps that keep growing much faster are unstable.
+MOST_GROWTH = {1: 10, 2: 1.8, 3: 1.35, 4: 1.2, 5: 1.2}  # By order. Steps that keep growing much faster are unstable.
 # Forcing has an error per unit step of at most so many tolerances. Judged
 # by a species' size alone, the errors of many periods would add up. With BIAS, a total stays within a few tolerances.
 PER_UNIT = 10

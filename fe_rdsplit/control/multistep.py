@@ -159,7 +159,7 @@ class Multistep:
         state.proposal = min(first, max(1 / (fastest + TINY), k.FIRST[0] * min(span, first / k.FIRST[1])))
         state.restarted, state.elapsed, state.progress = t, 0.0, (0, 0.0)
         state.order, state.steps_at_order, state.landing = 1, 0, None
-        state.error_ratio, state.solver, state.change = k.NEWTON, (1.0, state.solver[1]), (0.0,) * len(solution.peak)
+        state.error_ratio, state.solver, state.change = 1.0, (1.0, state.solver[1]), (0.0,) * len(solution.peak)
 
     def _step(self, until: float) -> float:
         """Take one step, and return the new time."""

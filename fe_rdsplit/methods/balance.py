@@ -31,7 +31,7 @@ class Balance(NamedTuple):
 
 def after_steps(bdf: BDF, order: int, t: float) -> list[Balance]:
     """Measure the newest past state, with the derivative of its polynomial of this ``order``."""
-    steps = [own.differentiate(min(order, len(bdf.past) - 1)) for own in _family(bdf)]
+    steps = [own.differentiate(order) for own in _family(bdf)]
     return _measure(bdf, t, steps[0])
 
 

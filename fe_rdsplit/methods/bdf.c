@@ -2,6 +2,11 @@
 
 #define MOST_STATES 6
 
+/* By order, the share of the next order's term that a numerical differentiation formula takes in (Shampine and Reichelt
+ * 1997, doi:10.1137/S1064827594276424). It is -(order + 1) kappa gamma in their terms. Backward Euler stays as it is,
+ * as it alone keeps values positive. */
+static const double NEXT_TERM[] = {0, 0, 0.5, 0.6035, 0.4323, 0};
+
 /* Set the weights that extrapolate to the new time through `count` states. */
 static void extrapolation(int64_t count, const double *ages, double *weights)
 {
@@ -24,19 +29,21 @@ static inline vec combination(const double *weights, const vec *differences)
     return sum;
 }
 
-/* Write the formula of an `order` as c - base = step dc/dt. Set the `weights` of the states in `base`, and the step
- * after them. Set c to the extrapolation through `count` states, but no lower than each species' `floor`, as Newton's
- * method could otherwise find a negative root. Set two rows `out` to each species' size and change in that guess. */
+/* Write the formula of an `order` as c - base = step dc/dt. Its next term needs a `count` of one more state. Set the
+ * `weights` of the states in `base`, and the step after them. Set c to the extrapolation through those states, but no
+ * lower than each species' `floor`, as Newton's method could otherwise find a negative root. Set two rows `out` to each
+ * species' size and change in that guess. */
 PetscErrorCode predict(const Equation *e, const double *const *states, const double *ages, int64_t order, int64_t count,
                        const double *floor, double *base, double *weights, double *out)
 {
     const Layout *layout = e->multigrid->fine->layout;
-    double guess[MOST_STATES] = {0}, formula[MOST_STATES] = {0}, rate = 0;
+    const double next = count > order ? NEXT_TERM[order] / ages[order] : 0;
+    double guess[MOST_STATES] = {0}, formula[MOST_STATES] = {0}, rate = next;
     extrapolation(count, ages, guess);
-    extrapolation(order, ages, weights);
+    extrapolation(order, ages, formula);
     for (int64_t j = 0; j < order; j++) rate += 1 / ages[j];
-    for (int64_t j = 0; j < order; j++) formula[j] = weights[j] /= ages[j] * rate;
-    weights[order] = 1 / rate;
+    for (int64_t j = 0; j < count; j++) weights[j] = formula[j] = (formula[j] / ages[j] + next * guess[j]) / rate;
+    weights[count] = 1 / rate;
     SPECIES(layout, s) {
         vec size = {0}, change = {0}, older[MOST_STATES];
         PART(layout, s, i, LANES) {
@@ -52,9 +59,9 @@ PetscErrorCode predict(const Equation *e, const double *const *states, const dou
 
 /* Set rows `out` to each species' size and change in c, and then to its error at each order from `lowest` to `highest`.
  * That is its gap to the extrapolation through order + 1 states, times the step over the age of the oldest (Brenan,
- * Campbell and Petzold 1996, section 5.2). That holds for a smooth solution. If a law may make it `rough`, the factor
- * stays that of equal steps, or shortening a step would hide the jump in it. Dirichlet values have no error, and
- * algebraic ones none of their own. */
+ * Campbell and Petzold 1996, section 5.2), less the share that the formula has taken in. That holds for a smooth
+ * solution. If a law may make it `rough`, the factor stays that of the plain formula and equal steps, or shortening a
+ * step would hide the jump in it. Dirichlet values have no error, and algebraic ones none of their own. */
 PetscErrorCode estimate(const Equation *e, const double *const *states, const double *ages, int64_t lowest,
                         int64_t highest, int64_t rough, double *out)
 {
@@ -72,9 +79,10 @@ PetscErrorCode estimate(const Equation *e, const double *const *states, const do
                 gap[k] = larger((vec)(unknown & (mask)magnitude(moved - combination(weights[k], older))), gap[k]);
         }
         out[s] = largest(size), out[layout->count + s] = largest(change);
-        for (int64_t order = lowest; order <= highest; order++)
-            out[(2 + order - lowest) * layout->count + s] =
-                largest(gap[order - lowest]) * fmax(ages[0] / ages[order], rough / (order + 1.0));
+        for (int64_t order = lowest; order <= highest; order++) {
+            const double factor = fmax((1 - NEXT_TERM[order]) * ages[0] / ages[order], rough / (order + 1.0));
+            out[(2 + order - lowest) * layout->count + s] = factor * largest(gap[order - lowest]);
+        }
     }
     return max_over_ranks(layout, out, (3 + highest - lowest) * layout->count);
 }

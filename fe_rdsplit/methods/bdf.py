@@ -3,6 +3,9 @@
 The polynomial through the new state and ``order`` past ones must satisfy the equation at the new time (Hairer, Nørsett
 and Wanner, *Solving Ordinary Differential Equations I*, section III.5). That is one implicit step from a combination of
 the past states, and their extrapolation is both a good guess and the measure of the error.
+
+Orders 2 to 4 also take in about half of the next order's term, which halves their error at no cost. These are the
+numerical differentiation formulas of MATLAB's ode15s and of SciPy.
 """
 
 from collections.abc import Callable, Sequence
@@ -73,7 +76,7 @@ class BDF:
         self._floor = np.where(self.equation.problem.signed, -np.inf, 0)
         self._mixed = np.flatnonzero(self.equation.problem.well_mixed).tolist()
         # The arguments of the kernels stay in place, as finding an address takes as long as a small kernel.
-        self._states, (self._ages, self._weights) = np.zeros(MAX_ORDER + 1, np.int64), np.zeros((2, MAX_ORDER + 1))
+        self._states, (self._ages, self._weights) = np.zeros(MAX_ORDER + 1, np.int64), np.zeros((2, MAX_ORDER + 2))
         self._found = np.zeros((5, len(self._floor)))
         self._history = addresses(self.equation.struct, self._states, self._ages)
         self._prediction = addresses(self._floor, self.equation.base, self._weights, self._found)
@@ -179,12 +182,12 @@ class BDF:
         """
         equation, past, count, weights, found = self.equation, self.past, len(self.past), self._weights, self._found
         self._states[:count], self._ages[:count] = [p.address for p in past], self.ages(step)
-        self._predict(*self._history, order, min(order + 1, count), *self._prediction)
+        self._predict(*self._history, order, used := min(order + 1, count), *self._prediction)
         # What has crossed obeys the same formula as the state, so that their sum stays as it is.
         last = past[0].crossed
-        carried = weights[:order].dot(np.array([p.crossed for p in past[:order]]) - last) if len(last) else last
+        carried = weights[:used].dot(np.array([p.crossed for p in past[:used]]) - last) if len(last) else last
         delivery = equation.boundaries.delivery(t, step) if exact_inflow else None
-        equation.move_to(t, float(weights[order]))
+        equation.move_to(t, float(weights[used]))
         if delivery is not None:
             equation.boundaries.deliver(delivery, carried, equation.step)
         self.implicit.solve(past[0].state, allowed(found[0], found[1]), of_change)
@@ -200,11 +203,12 @@ class BDF:
 
         Return the step by which their difference is divided to give the derivative, by a formula of this ``order``.
         """
-        self._states[:order] = [p.address for p in self.past[1 : order + 1]]
-        self._ages[:order] = np.cumsum([p.step for p in self.past[:order]])
-        self._predict(*self._history, order, order, *self._prediction)
+        used = min(order + 1, len(self.past) - 1)
+        self._states[:used] = [p.address for p in self.past[1 : used + 1]]
+        self._ages[:used] = np.cumsum([p.step for p in self.past[:used]])
+        self._predict(*self._history, min(order, used), used, *self._prediction)
         self.equation.c[:] = self.past[0].state
-        return float(self._weights[order])
+        return float(self._weights[used])
 
     def set_aside(self) -> None:
         """Keep the last attempt, for `doubled`. There must be fewer than five past states."""
