@@ -9,10 +9,10 @@ import numpy as np
 from ..files import decode, read_bytes
 from . import abaqus, databases, dolfin, gmsh, plain, ply, vtk, xdmf
 from .raw import MeshError, RawMesh, weld
-from .times import time_first
+from .times import choose_time
 
 # A format's name, its extensions, its reader, and how its files begin if that gives them away.
-_FORMATS: list[tuple[str, str, Callable[[Path, bytes], RawMesh], str | None]] = [
+_FORMATS: list[tuple[str, str, Callable[..., RawMesh], str | None]] = [
     ("Gmsh", ".msh .msh2 .msh4", gmsh.read_gmsh, r"\$MeshFormat"),
     ("XDMF", ".xdmf .xmf", xdmf.read_xdmf, r"<.*?Xdmf"),
     ("VTK XML", ".vtu .pvtu .vtp", vtk.read_xml, r"<.*?VTKFile[^>]*(UnstructuredGrid|PolyData)"),
@@ -55,9 +55,10 @@ def read_raw(path: Path, *, fields: bool = False, time: float | None = None) -> 
         if read is None:
             endings = ", ".join(ends.split()[0] for _, ends, _, _ in _FORMATS)
             raise MeshError(f"its extension must be one of {endings}. {_CONVERT}")
-        if fields and name in ("Gmsh", "XDMF"):
-            return _connected((gmsh.read_gmsh if name == "Gmsh" else xdmf.read_xdmf)(path, data, fields, time))
-        return _connected(read(path, time_first(name, data, time) if fields else data))
+        if name in ("Gmsh", "XDMF", "VTK collection"):
+            return _connected(read(path, data, fields, time))
+        choose_time([], time)  # the other formats have no times
+        return _connected(read(path, data))
     except FileNotFoundError as error:
         cause = f"it needs the file '{error.filename}', which is missing. Keep the two together"
     except MeshError as error:

@@ -9,6 +9,7 @@ import numpy as np
 from ..files import decode, marked_encoding
 from .raw import Block, MeshError, RawMesh, check_count, join, polygon, weld
 from .text import as_file, as_utf8, parse_xml
+from .times import choose_time
 
 # VTK's numbers for the linear, quadratic and Lagrange cells of each shape.
 _TYPES = {
@@ -29,9 +30,15 @@ _POLYLINE, _POLYGON, _PIXEL, _VOXEL = 4, 7, 8, 11
 _BLANKED = 8 | 32  # the flags of a cell that finer ones replace, and of one that is hidden
 
 
-def read_pvd(path: Path, data: bytes) -> RawMesh:
-    """Read all parts of the first time in a collection."""
+def read_pvd(path: Path, data: bytes, fields: bool = False, time: float | None = None) -> RawMesh:
+    """Read all parts of the first time in a collection, or for its ``fields`` of that ``time`` or else of the last."""
     entries = list(parse_xml(data).iter("DataSet"))
+    if fields:
+        steps = [entry for entry in entries if "timestep" in entry.attrib]
+        index = choose_time([float(step.attrib["timestep"]) for step in steps], time)
+        if steps:
+            entries.remove(steps[index])
+            entries.insert(0, steps[index])
     files = [path.parent / e.attrib["file"] for e in entries if e.get("timestep") == entries[0].get("timestep")]
     if not files:
         raise MeshError("it lists no files")
