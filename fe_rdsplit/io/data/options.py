@@ -1,7 +1,6 @@
 """Checks that the readers of measured data share."""
 
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,12 +13,6 @@ def check_outside(outside: Any) -> float | str | None:
     if isinstance(outside, str) and outside != "hold":
         raise ValueError(f"outside must be 'hold' or a number, not {outside!r}.")
     return outside if outside is None or isinstance(outside, str) else number("outside", outside)
-
-
-def check_size(path: Path, limit: int) -> None:
-    """Refuse a file of more than ``limit`` bytes."""
-    if path.is_file() and path.stat().st_size > limit:
-        raise ValueError(f"The file '{path}' is larger than the limit of {limit / 1e6:g} MB. Thin out its data.")
 
 
 def refuse_unused(kind: str, options: dict[str, Any]) -> None:

@@ -15,7 +15,7 @@ from ...support.parallel import Array, on_root
 from ..files import PathLike, read_bytes
 from ..mesh.text import text_of
 from ..sheet import DELIMITERS, only_mark, rows, to_number
-from .options import check_outside, check_size
+from .options import check_outside
 
 MAX_BYTES = 20_000_000
 
@@ -90,7 +90,10 @@ def read_rows(
         one_of("decimal", decimal, [".", ","])
 
     def read() -> Array:
-        check_size(path, MAX_BYTES)
+        if path.is_file() and path.stat().st_size > MAX_BYTES:
+            raise ValueError(
+                f"The file '{path}' is larger than the limit of {MAX_BYTES / 1e6:g} MB. Thin out its data."
+            )
         data = read_bytes(path, "series")
         try:
             table, lines = _parse(data, columns, decimal)

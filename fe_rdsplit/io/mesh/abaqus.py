@@ -10,7 +10,6 @@ from scipy.spatial.transform import Rotation
 
 from .abaqus_cards import Card, cards, words
 from .raw import FACETS, SIDES, Block, MeshError, RawMesh, node_set, positions, row_numbers
-from .text import table
 
 # The start of an element's type, and its shape by the number of nodes that follows.
 _FLAT = {3: "triangle", 4: "quad", 6: "triangle", 8: "quad", 9: "quad"}
@@ -168,9 +167,9 @@ def _nodes(body: str, system: str) -> Any:
     body = re.sub(r"(?<=[\d.])[dD](?=[-+\d])", "e", re.sub(r",[ \t]*(?=,)", ",0", body))
     lines = body.replace(",", " ").split("\n")
     try:
-        rows = table(lines)
+        rows = np.loadtxt(lines, ndmin=2)
     except ValueError:  # as the lines differ in length
-        rows = table([" ".join([*line.split(), "0", "0", "0"][:4]) for line in lines])
+        rows = np.loadtxt([" ".join([*line.split(), "0", "0", "0"][:4]) for line in lines], ndmin=2)
     rows = np.pad(rows[:, :4], [(0, 0), (0, 4 - min(rows.shape[1], 4))])
     if system == "C":
         radius, angle = rows[:, 1].copy(), np.radians(rows[:, 2])

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..files import decode, marked_encoding
 from .raw import NO_TAG, SIMPLICES, Block, MeshError, RawMesh, check_count, polygon, positions
-from .text import as_file, lines_of, table, text_of
+from .text import as_file, lines_of, text_of
 
 
 def read_stl(path: Path, data: bytes) -> RawMesh:
@@ -57,7 +57,7 @@ def read_off(path: Path, data: bytes) -> RawMesh:
     if any(len(row) <= int(row[0]) for row in rows):
         raise MeshError("a face lacks some of its corners, so it is cut short. Save it again")
     corners = [row[1 : 1 + int(row[0])] for row in rows]
-    return RawMesh(table(lines[1 : 1 + vertices])[:, :3], _faces(corners, NO_TAG))
+    return RawMesh(np.loadtxt(lines[1 : 1 + vertices], ndmin=2)[:, :3], _faces(corners))
 
 
 def read_obj(path: Path, data: bytes) -> RawMesh:
@@ -77,7 +77,7 @@ def read_obj(path: Path, data: bytes) -> RawMesh:
             names = rows[-1] if key == "g" else [" ".join(rows[-1])] * bool(rows[-1])  # a face has one object
             current = [tags.setdefault(name, len(tags) + 1) for name in names] or [NO_TAG]
         else:
-            for block in _faces([[word.split("/")[0] for word in row] for row in rows], NO_TAG):
+            for block in _faces([[word.split("/")[0] for word in row] for row in rows]):
                 nodes = np.where(block.nodes < 0, block.nodes + len(points), block.nodes - 1)
                 blocks += [Block(block.kind, nodes, tag) for tag in current]
     return RawMesh(np.array(points, dtype=float), blocks, [(2, tag, name) for name, tag in tags.items()])
@@ -91,7 +91,7 @@ def read_tetgen(path: Path, data: bytes) -> RawMesh:
         first, *lines = lines_of(file.read_bytes())
         header = [*map(int, first.split()), 0]
         check_count(f"rows in {file.name}", len(lines), header[0])
-        return header, table(lines) if lines else np.zeros((0, 8))
+        return header, np.loadtxt(lines, ndmin=2) if lines else np.zeros((0, 8))
 
     (_, dimension, *_), nodes = rows(".node")
     (_, size, *_), cells = rows(".ele")
@@ -105,10 +105,10 @@ def read_tetgen(path: Path, data: bytes) -> RawMesh:
     return RawMesh(nodes[:, 1 : 1 + dimension], blocks)
 
 
-def _faces(rows: list[list[str]], tag: int) -> list[Block]:
+def _faces(rows: list[list[str]]) -> list[Block]:
     if (sizes := sorted(set(map(len, rows)))) and sizes[0] < 3:
         raise MeshError("a face has fewer than three corners, so it is cut short. Save it again")
-    return [Block(polygon(n), np.array([row for row in rows if len(row) == n], dtype=np.int64), tag) for n in sizes]
+    return [Block(polygon(n), np.array([row for row in rows if len(row) == n], dtype=np.int64), NO_TAG) for n in sizes]
 
 
 def _by_meshio(read: Callable[[str], meshio.Mesh], suffix: str, data: bytes) -> RawMesh:

@@ -1,14 +1,11 @@
-"""The text in mesh files: names, tables of numbers, and XML."""
+"""The text in mesh files: names, lines and XML."""
 
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
 from xml.etree import ElementTree
-
-import numpy as np
 
 from ..files import decode, marked_encoding
 from .raw import MeshError
@@ -37,11 +34,6 @@ def as_file(data: bytes, suffix: str) -> Iterator[Path]:
 def lines_of(data: bytes) -> list[str]:
     """Return the lines that hold more than a ``#`` comment."""
     return re.findall(r"\S.*", re.sub(r"#.*", "", text_of(data)))
-
-
-def table(lines: list[str], dtype: type = float) -> Any:
-    """Parse rows of numbers."""
-    return np.loadtxt(lines, dtype, ndmin=2)
 
 
 def parse_xml(data: bytes) -> ElementTree.Element:
