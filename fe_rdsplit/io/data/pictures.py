@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from PIL import Image
 
 from .options import pick
-from .pixels import check_count, full_range, native
+from .pixels import Refusal, check_count, full_range, native
 
 PICTURES = (".png", ".tif", ".tiff", ".jpg", ".jpeg", ".bmp")
 _COLOURS, _LUMA = ("red", "green", "blue"), (0.299, 0.587, 0.114)  # ITU-R BT.601
@@ -39,34 +39,19 @@ def load_picture(path: Path, channel: Any) -> tuple[NDArray, tuple[int, int] | N
     """Return one channel by row and column as it is shown, or of a stack by page too, and its black and white."""
     with path.open("rb") as file:
         is_tiff = file.read(2) in (b"II", b"MM")
-    picture = _read(_tiff if is_tiff else _by_pillow, path)
-    values = native(picture.channels[_choose(picture.channels, channel)]())
-    turned, kind = divmod(picture.orientation - 1, 4) if picture.orientation in range(1, 9) else (0, 0)
-    values = np.flip(values.swapaxes(-1, -2) if turned else values, [(), (-1,), (-1, -2), (-2,)][kind])
-    return values, picture.shades or full_range(values)
-
-
-def _read(reader: Callable[[Path], _Picture], path: Path) -> _Picture:
     try:
-        return reader(path)
+        picture = _tiff(path) if is_tiff else _by_pillow(path)
+    except (MemoryError, Refusal):
+        raise
     except Exception as error:  # the libraries meet a damaged file with any kind of exception
-        if isinstance(error, MemoryError | _Refusal):
-            raise
         raise ValueError(
             f"it does not read as a picture ({str(error).rstrip('.')}). Check that it was copied whole, or save it "
             "again, in grey with 8, 16 or 32 bits, or as .npy"
         ) from None
-
-
-class _Refusal(ValueError):
-    """A picture that is whole, but cannot be used."""
-
-
-def _limit(count: int) -> None:
-    try:
-        check_count(count)
-    except ValueError as error:
-        raise _Refusal(error) from None
+    values = native(picture.channels[_choose(picture.channels, channel)]())
+    turned, kind = divmod(picture.orientation - 1, 4) if picture.orientation in range(1, 9) else (0, 0)
+    values = np.flip(values.swapaxes(-1, -2) if turned else values, [(), (-1,), (-1, -2), (-2,)][kind])
+    return values, picture.shades or full_range(values)
 
 
 def _choose(channels: dict[Any, Callable[[], NDArray]], wanted: Any) -> Any:
@@ -85,9 +70,9 @@ def _by_pillow(path: Path) -> _Picture:
         warnings.catch_warnings(action="ignore", category=Image.DecompressionBombWarning),  # we have our own limit
         Image.open(path, formats=["PNG", "JPEG", "BMP"]) as image,
     ):
-        _limit(image.width * image.height)
+        check_count(image.width * image.height)
         if len(image.getbands()) > 1 and image.format == "PNG" and any(";16" in str(t.args) for t in image.tile):
-            raise _Refusal(f"it has colour or transparency with 16 bits, of which half would be lost. {_SPLIT}")
+            raise Refusal(f"it has colour or transparency with 16 bits, of which half would be lost. {_SPLIT}")
         image.load()
         orientation = image.getexif().get(_ORIENTATION, 1)
     if image.mode != "P" and len(image.getbands()) == 1:
@@ -123,12 +108,12 @@ def _tiff(path: Path) -> _Picture:
         series = [one for one in file.series if not one.keyframe.is_reduced] or file.series[:1]
         first, axes, page = series[0], series[0].axes, series[0].keyframe
         if len({(one.shape, one.dtype) for one in series}) > 1:
-            raise _Refusal("its pages differ in size or colours, or hold several pictures. Save the one that you want")
+            raise Refusal("its pages differ in size or colours, or hold several pictures. Save the one that you want")
         stacked = [name for name in axes if name not in "YXSC"] + ["I"] * (len(series) > 1)
         if "T" in axes or len(stacked) > 1 or {"S", "C"} <= set(axes):
-            raise _Refusal("its pages are several times, or a stack of stacks. Save the one that you want alone")
+            raise Refusal("its pages are several times, or a stack of stacks. Save the one that you want alone")
         samples = math.prod(n for name, n in zip(axes, first.shape, strict=True) if name in "SC")
-        _limit(len(series) * first.size // samples * math.ceil(samples * first.dtype.itemsize / 8))
+        check_count(len(series) * first.size // samples * math.ceil(samples * first.dtype.itemsize / 8))
         values = first.asarray() if len(series) == 1 else np.array([one.asarray() for one in series])
         orientation, palette = int(page.tags.valueof(_ORIENTATION, 1)), page.colormap
     axes = "I" * (len(series) > 1) + axes
@@ -161,7 +146,7 @@ def _interpreted(values: NDArray, page: Any, palette: Any, *, numbered: bool) ->
         grey = partial(_mapped, lambda part: rounded(part[..., :3] @ _LUMA).astype(values.dtype), values)
         return _Picture({**dict(zip([*_COLOURS, "alpha"], planes, strict=False)), "grey": grey}, 1, shades)
     if kind not in ("MINISBLACK", "MINISWHITE"):
-        raise _Refusal(f"its colours are of the kind {kind}. Save it in grey or as RGB")
+        raise Refusal(f"its colours are of the kind {kind}. Save it in grey or as RGB")
     if shades and bits < 8:  # as Pillow reads the other formats
         values *= 255 // shades[1]
         shades = None

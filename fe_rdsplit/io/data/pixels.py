@@ -11,10 +11,14 @@ from .options import pick
 MAX_VALUES = 150_000_000
 
 
+class Refusal(ValueError):
+    """Data that are whole, but cannot be used."""
+
+
 def check_count(count: int) -> None:
     """Refuse more values than fit in 4 GB, with all that reading them takes."""
     if count > MAX_VALUES:
-        raise ValueError(f"it has more values than the limit of {MAX_VALUES:,}. Crop or bin it")
+        raise Refusal(f"it has more values than the limit of {MAX_VALUES:,}. Crop or bin it")
 
 
 def full_range(values: NDArray) -> tuple[int, int] | None:
