@@ -8,14 +8,15 @@ import numpy as np
 from ufl import classes
 
 from ...discrete.pointwise import Pointwise
-from ...symbolic.expressions import Symbol, nodes, symbols
+from ...symbolic.expressions import Symbol, symbols
 from ...symbolic.polynomial import ONE, whole_terms
+from ...symbolic.tape import OPERATIONS, Tape
 from .mathml import divide, truth
 from .meaning import Meaning, inside
 
 _JUST_AFTER, _JUST_AFTER_ZERO = 1e-14, 1e-30  # a later time that rounding keeps apart, and that no model resolves
 _TIME = Symbol("the time")
-_SIGNS = {"EQ": [0], "NE": [-1, 1], "LT": [-1], "LE": [-1, 0], "GT": [1], "GE": [0, 1]}
+_RELATIONS = classes.EQ, classes.NE, classes.LT, classes.LE, classes.GT, classes.GE
 
 
 class Firing(NamedTuple):
@@ -76,34 +77,25 @@ def _spans(condition: Any, start: float, before: bool) -> list[tuple[float, floa
     """Return each time at which a trigger turns true, with that at which it turns false again."""
     if state := [name for name in symbols(condition) if name != _TIME.name]:
         raise ValueError(f"the trigger depends on the state ({', '.join(state[:5])}). Only events at given times work")
-    lines = {} if isinstance(condition, float) else {id(n): _line(n) for n in nodes(condition) if _kind(n) in _SIGNS}
+    if isinstance(condition, float):
+        return [(start, math.inf)] if condition and not before else []
+    logic = Tape(condition, is_input=lambda node: isinstance(node, _RELATIONS))
+    lines = [(OPERATIONS[type(relation)], *_line(relation)) for relation in logic.inputs]
 
-    def holds(node: Any, t: float, just_after: bool) -> bool:
-        if isinstance(node, float):
-            return bool(node)
-        if id(node) in lines:
-            slope, root = lines[id(node)]
-            return slope * (just_after if t == root else 1 if t > root else -1) in _SIGNS[_kind(node)]
-        parts = [holds(part, t, just_after) for part in node.ufl_operands]
-        if isinstance(node, classes.NotCondition):
-            return not parts[0]
-        return all(parts) if isinstance(node, classes.AndCondition) else any(parts)
+    def holds(t: float, just_after: bool) -> bool:
+        return logic([compare(slope * (np.sign(t - root) or just_after), 0) for compare, slope, root in lines])
 
     spans: list[tuple[float, float]] = []
-    for t in sorted({start, *(root for _, root in lines.values() if start < root < math.inf)}):
+    for t in sorted({start, *(root for *_, root in lines if start < root < math.inf)}):
         # With time > 0, the first output still shows the file's initial values.
         after = t + max(_JUST_AFTER * abs(t), _JUST_AFTER_ZERO) if t == start else t
-        for when, now in ((t, holds(condition, t, False)), (after, holds(condition, t, True))):
+        for when, now in ((t, holds(t, False)), (after, holds(t, True))):
             if now and not before:
                 spans.append((when, math.inf))
             elif before and not now and spans:
                 spans[-1] = spans[-1][0], t
             before = now
     return spans
-
-
-def _kind(node: Any) -> str:
-    return type(node).__name__
 
 
 def _line(relation: Any) -> tuple[int, float]:
