@@ -23,12 +23,7 @@ class Halo:
 
     def with_ghosts(self, values: NDArray) -> NDArray:
         """Return values at the own nodes, followed by those that the ghosts have on their own ranks."""
-        if self._forest is None:
-            return values
-        own, ghosts = np.ascontiguousarray(values, float), np.empty(len(self.ghosts))
-        self._forest.bcastBegin(MPI.DOUBLE, own, ghosts, MPI.REPLACE)
-        self._forest.bcastEnd(MPI.DOUBLE, own, ghosts, MPI.REPLACE)
-        return np.append(own, ghosts).astype(values.dtype)
+        return append_ghosts(self._forest, values, len(self.ghosts))
 
     def local(self, numbers: NDArray) -> NDArray[np.int32]:
         """Turn global numbers into local ones."""
@@ -36,6 +31,17 @@ class Halo:
         remote = (result < 0) | (result >= self.nodes)
         result[remote] = self.nodes + np.searchsorted(self.ghosts, numbers[remote])
         return result
+
+
+def append_ghosts(star_forest: PETSc.SF | None, values: NDArray, count: int) -> NDArray:
+    """Return the values at the roots of a `forest`, followed by those that it copies to its ``count`` leaves."""
+    if star_forest is None:
+        return values
+    result = np.concatenate([values, np.empty(count)])
+    message = MPI.DOUBLE, result[: len(values)], result[len(values) :], MPI.REPLACE
+    star_forest.bcastBegin(*message)
+    star_forest.bcastEnd(*message)
+    return result.astype(values.dtype, copy=False)
 
 
 def forest(comm: MPI.Comm, roots: int, leaves: NDArray | None, owners: NDArray, index: NDArray) -> PETSc.SF | None:

@@ -7,7 +7,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-from ...discrete.halo import Halo, forest
+from ...discrete.halo import Halo, append_ghosts, forest
 from ...discrete.sparse import Sparse
 from ...support.native import INTEGER, POINTER, Struct, addresses, aligned_zeros
 from ...support.parallel import Array
@@ -109,24 +109,10 @@ class Graph:
             self._factor = factor
         return struct
 
-    @cached_property
-    def _buffer(self) -> Array:
-        return np.zeros(self.slots + self.ghosts)
-
-    def _with_ghosts(self, values: NDArray) -> Array:
-        """Return values by slot, followed by those of the ghosts. The array is reused."""
-        if self.halo is None:
-            return values
-        self._buffer[: self.slots] = values
-        message = MPI.DOUBLE, self._buffer[: self.slots], self._buffer[self.slots :], MPI.REPLACE
-        self.halo.bcastBegin(*message)
-        self.halo.bcastEnd(*message)
-        return self._buffer
-
     def gather_slots(self, values: Array) -> Array:
         """Return ``sum_j |w_ij| values_j``, both by slot."""
-        result = np.empty(self.slots)
-        self._kernels.function("gather", *[POINTER] * 3)(self.struct, *addresses(self._with_ghosts(values), result))
+        local, result = append_ghosts(self.halo, values, self.ghosts), np.empty(self.slots)
+        self._kernels.function("gather", *[POINTER] * 3)(self.struct, *addresses(local, result))
         return result
 
     def gather(self, values: Array) -> Array:
