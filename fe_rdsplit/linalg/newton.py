@@ -55,14 +55,6 @@ def strong_preconditioner(space: Space, factorisation: str) -> dict[str, Any]:
     return {"pc_type": "gamg", "ksp_max_it": _MULTIGRID_ITERATIONS, "otherwise": incomplete}
 
 
-@dataclass
-class _Product:
-    action: Callable[[Array], Array]
-
-    def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array_w[:] = self.action(x.array_r)
-
-
 class Newton:
     """Solve ``residual(x) = 0``.
 
@@ -77,8 +69,8 @@ class Newton:
         A Python preconditioner, for the default ``pc_type`` "python".
     limit
         Turns the iterate and a Newton update into the update to take.
-    action
-        Multiplies by the Jacobian more accurately than ``matrix`` does, which then only preconditions.
+    matrix_free
+        Whether the ``shell`` multiplies by the Jacobian, more accurately than ``matrix``, which then preconditions.
     """
 
     def __init__(
@@ -91,13 +83,13 @@ class Newton:
         jacobian: Callable[[Array], None] = lambda x: None,
         shell: Any = None,
         limit: Callable[[Array, Array], Array] | None = None,
-        action: Callable[[Array], Array] | None = None,
+        matrix_free: bool = False,
     ) -> None:
         self._settings, self._statistics, self._shell = settings, settings.statistics, shell
         self._matrix, self._residual, self._jacobian, self._limit = matrix, residual, jacobian, limit
         self._x, self._product = matrix.createVecRight(), matrix
-        if action:
-            self._product = PETSc.Mat().createPython(matrix.sizes, _Product(action), matrix.comm).setUp()
+        if matrix_free:
+            self._product = PETSc.Mat().createPython(matrix.sizes, shell, matrix.comm).setUp()
         self._build(dict(defaults))
 
     @property

@@ -100,24 +100,24 @@ class Resolvent:
         polynomial = self._once and chebyshev.inverse_degree(z, self._reduction) < _LONGEST_PRECONDITIONER
         if polynomial:
             self._coefficients = chebyshev.inverse(z, self._reduction)
-        kind = polynomial, bool(z > _ROUNDED and not self._drowned.all())
-        if kind not in self._solvers:
+        matrix_free = bool(z > _ROUNDED and not self._drowned.all())
+        if (kind := (polynomial, matrix_free)) not in self._solvers:
             options: dict[str, Any] = {"snes_rtol": self._tolerance, "snes_stol": self._tolerance, "ksp_type": "cg"}
             if polynomial:
                 options |= {"pc_type": "python", "ksp_rtol": 3 * self._reduction, "ksp_norm_type": "unpreconditioned"}
             else:
                 options |= strong_preconditioner(self._operator.space, "cholesky")
-            action = self._action if kind[1] else None
             self._solvers[kind] = Newton(
-                self._settings, self._matrix, self._residual, options, shell=self, action=action
+                self._settings, self._matrix, self._residual, options, shell=self, matrix_free=matrix_free
             )
         self._solver = self._solvers[kind]
 
-    def _action(self, x: Array) -> Array:
-        return self._weights * (x + self._tau * self._operator.apply(x))
-
     def _residual(self, x: Array) -> Array:
         return self._weights * self._centred(x + self._tau * self._operator.apply(x) - self._v)
+
+    def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, result: PETSc.Vec) -> None:
+        """Multiply by the Jacobian, where rounding has hidden ``M`` in the matrix."""
+        result.array_w[:] = self._weights * (x.array_r + self._tau * self._operator.apply(x.array_r))
 
     def apply(self, pc: PETSc.PC, residual: PETSc.Vec, result: PETSc.Vec) -> None:
         """Precondition with a polynomial in ``A``. It needs no set-up, and is the same on any partition."""
