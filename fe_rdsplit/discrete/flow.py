@@ -41,15 +41,15 @@ class Peclet:
             return
         for region in place.regions:
             number = ufl.conditional(region > 0.5, number, 0)
-        self.number, self._expression = fd.Function(fd.FunctionSpace(mesh, "DG", 0)), number
-        self._measure = place.space.at_centres(number, self.number)
+        self._expression = number
+        self.number, self._measure = place.space.at_centres(number)
 
     def derivative(self, directions: Directions) -> tuple[Directions, Callable[[], Any]]:
         """Return the ``directions`` with that of the ``number``, and a function that brings it up to date."""
         if self._expression is None or isinstance(slope := derivative(self._expression, directions), Zero):
             return directions, lambda: None
-        cells = fd.Function(self.number.function_space())
-        return {**directions, self.number: cells}, self._space.at_centres(defined(slope), cells)
+        cells, refresh = self._space.at_centres(defined(slope))
+        return {**directions, self.number: cells}, refresh
 
     def __call__(self) -> float:
         largest = float(global_max(self._comm, np.fmax.reduce(self._measure(), initial=0)))

@@ -105,7 +105,7 @@ class Stiffness:
             D = D * functions[0]
         # A vertex on a jump in space would take the value of the wrong side. A front needs the values of both sides.
         if diffusivity.rough and not (place.surface or (fronts and mobility)):
-            self._by_cell, D = _by_cell(D, space)
+            D, self._by_cell = space.at_centres(D)
         self.coefficient = D
         self._quadratic = space.quadratic if self._often and not (_is_axial(place) or place.surface) else None
         self._assembly = internals.Assembly(self._form(D))
@@ -124,7 +124,7 @@ class Stiffness:
         if self._at_nodes is not None:
             D = at_nodes = fd.Function(self._space.V)
         elif self._by_cell:
-            by_cell, D = _by_cell(D, self._space)
+            D, by_cell = self._space.at_centres(D)
         assembly, matrix = internals.Assembly(self._form(D)), self._quadratic and self._quadratic.matrix()
 
         def assemble() -> Array:
@@ -190,12 +190,6 @@ class Stiffness:
                 function.dat.data_wo[:] = factor * values
             forgiven |= formula(t) >= 0
         return np.where(D >= 0, D, np.where(forgiven, 0, _INVALID))
-
-
-def _by_cell(D: Any, space: Space) -> tuple[Callable[[], Array], fd.Function]:
-    """Return what takes the values at the centres of the cells, and the Function that gets them."""
-    cells = fd.Function((fd.TensorFunctionSpace if D.ufl_shape else fd.FunctionSpace)(space.mesh, "DG", 0))
-    return space.at_centres(D, cells), cells
 
 
 def _bilinear(D: Any, place: Place, like: Any = None) -> ufl.Form:

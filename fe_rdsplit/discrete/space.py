@@ -96,9 +96,10 @@ class Space:
         sums, weights = internals.Assembly(expression * self.test * dx), self.assemble(self.test * dx)
         return lambda: sums() / weights
 
-    def at_centres(self, expression: Any, result: fd.Function) -> Callable[[], Array]:
-        """Return a function that sets the cellwise constant ``result`` to the present values at the cells' centres."""
-        test = fd.TestFunction(result.function_space())
+    def at_centres(self, expression: Any) -> tuple[fd.Function, Callable[[], Array]]:
+        """Return a cellwise constant Function, and what sets it to the present values at the cells' centres."""
+        cells = (fd.TensorFunctionSpace if expression.ufl_shape else fd.FunctionSpace)(self.mesh, "DG", 0)
+        result, test = fd.Function(cells), fd.TestFunction(cells)
         # The one-point rule, with its weight taken out again
         scale = abs(ufl.JacobianDeterminant(self.mesh)) * ufl.classes.QuadratureWeight(self.mesh)
         values = internals.Assembly(ufl.inner(expression, test) / scale * fd.dx(degree=0))
@@ -107,7 +108,7 @@ class Space:
             result.dat.data_wo[:] = found = values()
             return found
 
-        return evaluate
+        return result, evaluate
 
     def function(self, values: Array, name: str | None = None) -> fd.Function:
         """Return a new Function with these values at the nodes."""
