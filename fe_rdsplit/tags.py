@@ -189,6 +189,4 @@ def unnamed(mesh: MeshGeometry, kind: Kind) -> list[int]:
 
 
 def _numbers(mesh: MeshGeometry, kind: Kind) -> set[int]:
-    plex, label = internals.plex(mesh), LABELS[kind]
-    local = plex.getLabelIdIS(label).indices.tolist() if plex.hasLabel(label) else []
-    return set().union(*mesh.comm.allgather([tag for tag in local if plex.getStratumSize(label, tag)]))
+    return set().union(*mesh.comm.allgather(internals.label_values(mesh, LABELS[kind])))

@@ -35,8 +35,7 @@ def subdivisions(place: Place) -> dict[str, Place]:
     space, parts = place.space, {}
     kind: tags.Kind = "boundary" if place.surface else "region"
     known: dict[str, Any] = tags.names(space.mesh, kind)
-    present = internals.label_values(space.mesh, tags.LABELS[kind])
-    unnamed = sorted(set().union(*space.comm.allgather(present)).difference(*known.values()))
+    unnamed = tags.unnamed(space.mesh, kind)
     if len(unnamed) <= MAX_UNNAMED and place.facets != tags.EVERYWHERE:
         known = {str(number): (number,) for number in unnamed} | known
     for name, numbers in sorted(known.items()):

@@ -11,7 +11,7 @@ import ufl
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
-from ..support import internals
+from ..support import internals, marks
 from ..support.checks import one_of
 from ..support.parallel import Array, global_any, global_max, global_sum
 from ..support.processor import compile_for
@@ -77,8 +77,8 @@ class Space:
 
     def lumped(self, integrand: Any) -> ufl.Form:
         """Return the integral by the vertex rule, with the lumped ``mass`` as the weight of each node."""
-        density, dx = fd.Function(self.V), fd.dx(**VERTICES)
-        density.dat.data_wo[:] = self.mass / self.assemble(self.test * dx)  # 1 on straight cells without a symmetry
+        dx = fd.dx(**VERTICES)
+        density = self.function(self.mass / self.assemble(self.test * dx))  # 1 on straight cells without a symmetry
         return integrand * density * dx
 
     def interpolate(self, expression: Any) -> Array:
@@ -118,9 +118,7 @@ class Space:
 
     def indicator(self, regions: tuple[int, ...]) -> fd.Function:
         """Return a cellwise constant Function that is one in the tagged regions, and zero elsewhere."""
-        result = fd.Function(cells := fd.FunctionSpace(self.mesh, "DG", 0))
-        result.dat.data_wo[:] = self.assemble(fd.TestFunction(cells) * fd.dx(regions)) > 0
-        return result
+        return marks.region(self.mesh, regions)
 
     @cached_property
     def points(self) -> Array:
