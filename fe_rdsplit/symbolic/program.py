@@ -102,12 +102,10 @@ def with_directions(
     instructions: Sequence[Instruction], arguments: int, directions: Mapping[int, tuple[int, int]]
 ) -> tuple[Instruction, ...]:
     """Differentiate a finished program again, by so many ``arguments``, as a `Program` with ``directions`` does."""
-    program, new = Program(directions), list[int]()
-    result = next(b for operation, _, b, _ in instructions if operation == "OUTPUT")
-    for operation, *operands in instructions[: result + 1]:
-        plain = operation in ("ZERO", "ONE", *_READING)
-        new.append(program(operation, *(operands if plain else (new[operand] for operand in operands))))
-    return program.finish(new[-1], arguments)
+    program, result = Program(directions), next(b for operation, _, b, _ in instructions if operation == "OUTPUT")
+    for instruction in instructions[: result + 1]:  # They are distinct, so each keeps its position.
+        program(*instruction)
+    return program.finish(result, arguments)
 
 
 Rule = Callable[[Program, int, int, int], int]
