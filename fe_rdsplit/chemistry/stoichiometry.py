@@ -3,8 +3,9 @@
 import math
 from collections.abc import Mapping, Sequence
 from fractions import Fraction
+from functools import cache
 
-from sympy import QQ
+from sympy import QQ, Rational, continued_fraction_convergents, continued_fraction_iterator
 from sympy.polys.matrices import DomainMatrix
 
 from .net_reaction import NetReaction
@@ -37,16 +38,12 @@ def cycles(species: Sequence[str], reactions: Sequence[NetReaction]) -> list[lis
     return [[w / max(map(abs, c)) for w in c] for c in _null_space(_matrix(species, reactions).transpose())]
 
 
+@cache
 def _fraction(number: float) -> Fraction:
     """Return the simplest fraction that rounds to about ``number``, so that 0.1 and 1 / 3 mean what they say."""
-    exact = rest = Fraction(number)
-    p, q, earlier_p, earlier_q = 1, 0, 0, 1
-    while True:
-        whole = math.floor(rest)
-        p, q, earlier_p, earlier_q = whole * p + earlier_p, whole * q + earlier_q, p, q
-        if rest == whole or abs(Fraction(p, q) - exact) <= 1e-15 * exact:
-            return Fraction(p, q)
-        rest = 1 / (rest - whole)
+    convergents = continued_fraction_convergents(continued_fraction_iterator(Rational(number)))
+    exact, fractions = Fraction(number), (Fraction(c.p, c.q) for c in convergents)
+    return next(fraction for fraction in fractions if abs(fraction - exact) <= 1e-15 * exact)
 
 
 def _matrix(species: Sequence[str], reactions: Sequence[NetReaction]) -> DomainMatrix:
@@ -62,11 +59,8 @@ def _matrix(species: Sequence[str], reactions: Sequence[NetReaction]) -> DomainM
 
 def _null_space(matrix: DomainMatrix) -> list[list[int]]:
     """Return a basis of the null space, as vectors of coprime integers."""
-    vectors = []
-    for row in matrix.nullspace().to_list() if all(matrix.shape) else ():
-        scale = math.lcm(*(int(x.denominator) for x in row))
-        vectors.append(_coprime([int(x * scale) for x in row]))
-    return vectors
+    rows = matrix.nullspace().clear_denoms_rowwise()[1].to_list() if all(matrix.shape) else ()
+    return [_coprime([int(x) for x in row]) for row in rows]
 
 
 def _coprime(vector: list[int]) -> list[int]:
