@@ -35,7 +35,8 @@ def conserved_sums(species: Sequence[str], reactions: Sequence[NetReaction]) -> 
 
 def cycles(species: Sequence[str], reactions: Sequence[NetReaction]) -> list[list[float]]:
     """Return a basis of the combinations of net reactions that change nothing, each with a largest weight of one."""
-    return [[w / max(map(abs, c)) for w in c] for c in _null_space(_matrix(species, reactions).transpose())]
+    basis = _null_space(_matrix(species, reactions).transpose())
+    return [[w / largest for w in cycle] for cycle in basis for largest in [max(map(abs, cycle))]]
 
 
 @cache
