@@ -7,7 +7,17 @@ import numpy as np
 import pytest
 from support import finished, in_parallel, interval, mixed, whole
 
-from fe_rdsplit import Dirichlet, Problem, Reaction, StepError, StrangStepper, concentration, graded_mesh, name_tags
+from fe_rdsplit import (
+    Dirichlet,
+    Problem,
+    Reaction,
+    Robin,
+    StepError,
+    StrangStepper,
+    concentration,
+    graded_mesh,
+    name_tags,
+)
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 a, b = concentration("a"), concentration("b")
@@ -40,6 +50,29 @@ def test_sieverts_against_henry(unit, rows):
     assert sum(stepper.totals().values()) == pytest.approx(sum(stepper.crossed().values()), rel=1e-13)
     stepper.solve_steady()
     assert [*stepper.fluxes().values(), stepper.rates()["wall"]] == pytest.approx([unit, -unit, unit], rel=1e-7)
+
+
+@pytest.mark.parametrize("law", [False, True])
+def test_a_gas_passes_an_empty_wall_into_an_empty_chamber(law):
+    """Sieverts' law has no slope at zero, or an infinite one. At rest H = sqrt(gas) / 2, and 4 gas + H = 4.5."""
+
+    def face(gas, on):
+        rest = {"rate": fd.sqrt(concentration(gas)) / 2 - concentration("H"), "instant": True} if law else {"K": 0.25}
+        return Reaction(f"{gas} <=> 2 H", on=on, **rest)
+
+    start, volumes = {"G": 2.25, "F": 0, "H": 0}, {"G": 1, "F": 1}
+    stepper = StrangStepper(Problem(interval(), [face("G", 1), face("F", 2)], {"H": 1}, start, well_mixed=volumes))
+    stepper.solve_steady()
+    assert stepper.means() == pytest.approx({"G": 1, "F": 1, "H": 0.5}, rel=1e-8)
+
+
+@pytest.mark.parametrize("order", [0.3, 0.7])
+def test_a_front_with_freundlichs_isotherm_starts_and_restarts(order):
+    isotherm = Reaction("a -> b", rate=2 * a**order - b, instant=True)
+    problem = Problem(interval(20), [isotherm], {"a": 0.1, "b": 0}, {"a": 0, "b": 0}, bcs=Robin("a", 1, 1, on=1))
+    stepper = finished(StrangStepper(problem, tolerance=1e-2), 0.3)
+    stepper.solve_steady()
+    assert stepper.means() == pytest.approx({"a": 1, "b": 2}, rel=1e-8)
 
 
 def test_an_acid_is_titrated():

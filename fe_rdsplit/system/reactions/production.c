@@ -7,6 +7,7 @@
     for (int64_t first = 0, count; (count = (term)->nodes - first < LANES ? (term)->nodes - first : LANES) > 0; \
          first += LANES)
 #define SLOPE(rates, p) ((1.0 - 2 * PARTIAL[p][1]) * (rates)->partial[p]) /* of a rate by the species PARTIAL[p][2] */
+#define JUST_ABOVE 1e-12 /* zero, as a share of a species' scale */
 
 INLINE void load_state(const Term *term, const double *vector, int64_t first, int count, vec *c)
 {
@@ -31,6 +32,39 @@ INLINE void extend(Rates *rates, const vec *m, const vec *c)
 {
     EACH(p, N_PARTIAL) if (PARTIAL[p][2] < SPECIES) {
         rates->extent[PARTIAL[p][0]] += SLOPE(rates, p) * (c[PARTIAL[p][2]] - m[PARTIAL[p][2]]);
+    }
+}
+
+/* The law of an equilibrium is an equation by itself, so Newton's method needs its slope. A square has none at zero,
+ * nor has a product of zeros. There take the slope from just above, which moves no root. An equilibrium that is at rest
+ * whatever its own species do, as its catalyst is absent, is left without slopes, and so drops out. */
+COLD void mend_slopes(const vec *k, const vec *m, Rates *rates)
+{
+    ARRAY Rates above;
+    ARRAY vec lifted[SPECIES + 1];
+    ARRAY mask flat[REACTIONS];
+    LOOP(i, SPECIES + 1) lifted[i] = m[i];
+    LOOP(i, SPECIES) {
+        mask lacks = NOWHERE;
+        LOOP(p, N_PARTIAL) if (PARTIAL[p][2] == i) lacks |= (m[i] == 0) & (rates->partial[p] == 0);
+        if (!any(lacks)) continue;
+        lifted[i] = pick(lacks, JUST_ABOVE * SCALE(k, i), m[i]);
+        linearise(k, lifted, &above);
+        LOOP(p, N_PARTIAL) if (PARTIAL[p][2] == i)
+            rates->partial[p] = pick(rates->partial[p] == 0, above.partial[p], rates->partial[p]);
+        lifted[i] = m[i];
+    }
+    LOOP(r, REACTIONS) flat[r] = NOT(NOWHERE);
+    LOOP(p, N_PARTIAL) LOOP(n, N_CHANGE) if (CHANGE[n][0] == PARTIAL[p][2] && CHANGE[n][1] == PARTIAL[p][0])
+        flat[PARTIAL[p][0]] &= rates->partial[p] == 0;
+    mask stuck = NOWHERE;
+    LOOP(r, REACTIONS) stuck |= flat[r];
+    if (!any(stuck)) return;
+    LOOP(i, SPECIES) lifted[i] = pick(m[i] == 0, JUST_ABOVE * SCALE(k, i), m[i]);
+    linearise(k, lifted, &above);
+    LOOP(p, N_PARTIAL) {
+        const int r = PARTIAL[p][0];
+        rates->partial[p] = pick(flat[r], pick(rates->extent[r] == 0, all(0), above.partial[p]), rates->partial[p]);
     }
 }
 
@@ -62,6 +96,11 @@ int produce(const Term *term, const double *values, double *f, int64_t derivativ
             }
         }
         const vec weight = load(term->weights + first, count);
+        if (INSTANT) {
+            mask level = NOWHERE;
+            EACH(p, N_PARTIAL) if (PARTIAL[p][2] < SPECIES) level |= rates.partial[p] == 0;
+            if (any(level)) mend_slopes(k, m, &rates);
+        }
         if (negative) extend(&rates, m, c);
         if (apart) {
             double *row = apart + term->first_partial * stride + first;

@@ -109,7 +109,8 @@ static inline __attribute__((always_inline)) mask lingers(int l, int j, const ve
 }
 
 /* Below the width, hold the use of argument j under the straight line from zero to its value at the width. Only a
- * law that would reach zero in a finite time is changed, such as a constant or a square root. */
+ * law that would reach zero in a finite time is changed, such as a constant or a square root. That of an equilibrium is
+ * no speed, and is changed only if it would go on at zero. */
 COLD void stop(int l, int j, const vec *k, const vec *x, mask where, vec *f, Trouble *trouble)
 {
     const vec width = WIDTH * SIZE(k, SPECIES_OF(l, j)), trace = TRACE * width, share = x[j] / width;
@@ -118,6 +119,8 @@ COLD void stop(int l, int j, const vec *k, const vec *x, mask where, vec *f, Tro
     run_at(l, k, x, j, trace, edge);
     where &= (sign * edge[0] > 0) & (trace * sign * edge[1 + j] < PROPORTIONAL * sign * edge[0]);
     if (!any(where)) return;
+    run_at(l, k, x, j, all(0), at_zero);
+    if (INSTANT) where &= sign * at_zero[0] > 0;
     run_at(l, k, x, j, width, edge);
     const mask uses = sign * edge[0] > 0;
     where &= NOT(share * sign * edge[0] > sign * f[0]);
@@ -126,9 +129,27 @@ COLD void stop(int l, int j, const vec *k, const vec *x, mask where, vec *f, Tro
         const vec slope = other == j ? edge[0] / width : share * edge[1 + other];
         f[1 + other] = pick(where, pick(uses, slope, all(0)), f[1 + other]);
     }
-    run_at(l, k, x, j, all(0), at_zero);
     where &= sign * at_zero[0] > GOES_ON * magnitude(edge[0]);
     trouble->stopped = pick(where, all(FIRST_ARGUMENT(l) + j), trouble->stopped);
+}
+
+/* Where argument j of an equilibrium is no more than a trace. */
+static inline __attribute__((always_inline)) mask is_trace(int l, int j, const vec *k, const vec *x)
+{
+    return INSTANT && USE_OF(l, j) ? x[j] < TRACE * WIDTH * SIZE(k, SPECIES_OF(l, j)) : NOWHERE;
+}
+
+/* There, replace a root by its chord from zero. Newton's method would leap back and forth over any finer solution. */
+COLD void straighten(int l, int j, const vec *k, const vec *x, mask where, vec *f)
+{
+    const vec trace = TRACE * WIDTH * SIZE(k, SPECIES_OF(l, j));
+    vec edge[1 + ARITY], at_zero[1 + ARITY];
+    run_at(l, k, x, j, all(0), at_zero);
+    if (!any(where &= is_finite(at_zero[0]) & NOT(is_finite(at_zero[1 + j])))) return;
+    run_at(l, k, x, j, trace, edge);
+    const vec chord = (edge[0] - at_zero[0]) / trace; /* which rounding may have swallowed */
+    f[0] = pick(where, at_zero[0] + x[j] * chord, f[0]);
+    f[1 + j] = pick(where, pick(magnitude(chord) > magnitude(edge[1 + j]), chord, edge[1 + j]), f[1 + j]);
 }
 
 /* Evaluate a law with all care. It is zero where its rate constant is, and so is a derivative that is not finite. */
@@ -145,6 +166,7 @@ COLD void run_with_care(int l, const vec *k, const vec *x, vec *f, Trouble *trou
         LOOP(j, count) f[1 + j] = pick(lost, all(NAN), f[1 + j]);
         trouble->broken = pick(lost & NOT(is_finite(f[0])), all(l), trouble->broken);
     }
+    LOOP(j, count) if (any(is_trace(l, j, k, x))) straighten(l, j, k, x, is_trace(l, j, k, x), f);
     LOOP(j, count) lingering[j] = USE_OF(l, j) ? on & lingers(l, j, k, x, f) : NOWHERE;
     LOOP(j, count) if (any(lingering[j])) stop(l, j, k, x, lingering[j], f, trouble);
     /* A root has no slope at zero. With that from just above, an implicit step nears its solution from below. */
@@ -171,7 +193,7 @@ INLINE void apply_laws(const vec *k, const vec *m, vec *extent, vec *partial, Tr
         mask doubtful = NOWHERE;
         ARGUMENTS(j, l) {
             sum += f[1 + j];
-            if (USE_OF(l, j)) doubtful |= lingers(l, j, k, x, f);
+            if (USE_OF(l, j)) doubtful |= lingers(l, j, k, x, f) | is_trace(l, j, k, x);
         }
         if (__builtin_expect(any(doubtful | NOT(is_finite(sum))), 0)) {
             /* Copies, so that the usual case can stay in registers. */

@@ -70,7 +70,7 @@ class RateConstants:
         self._sizes = np.zeros((len(self._rows), 2))
         self._energies: dict[str, float] | NoFreeEnergyError | None = None
         self.version, self.imbalance = 0, 0.0
-        self.sized = bool(problem.rate_laws) or bool(problem.signed[self._rows].any())
+        self.sized = bool(problem.rate_laws or problem.signed[self._rows].any() or problem.constrained)
         self.stopped: set[tuple[str, str]] = set()
         values = [*self._constants.values, *self._sizes.reshape(-1, 1), *self._inputs.values]
         uniform = [*self._constants.uniform, *[True] * self._sizes.size, *self._inputs.uniform]

@@ -157,7 +157,8 @@ def generate(
         "ARITY": max([1, *map(len, columns)]),
         "INPUTS": starts[-1, 1],
         "JUMPS": any(law.law.jumps for law in laws),
-        "SIZED": bool(laws or signed & set(species)),
+        "INSTANT": (instant := any(reaction.instant for reaction in reactions)),
+        "SIZED": bool(laws or instant or signed & set(species)),
         "REGULARISED": regularised,
         "SMALL": small,
     }
