@@ -7,6 +7,7 @@ from ..network import NoFreeEnergyError
 from ..problem import Problem
 from ..support.parallel import Array
 from .conditions import Conditions
+from .equilibria import require_free_species
 from .reactions.rates import RateConstants
 
 
@@ -26,6 +27,7 @@ class System:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.statistics = problem, Statistics()
         self.rates, self.conditions = RateConstants(problem), Conditions(problem)
+        require_free_species(problem, self.conditions)
 
     def energies(self, t: float) -> Energies:
         """Return the internal energies at time ``t``, potentials included, or raise a `NoFreeEnergyError`."""

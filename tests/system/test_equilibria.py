@@ -138,3 +138,12 @@ def test_what_is_refused():
         mixed([Reaction("a <=> b", K=1)], {"a": 1, "b": 0}, 1, coupling="split")
     with pytest.raises(ValueError, match="no species but well-mixed ones"):
         Problem(interval(), [Reaction("a <=> b", K=1)], {}, {"a": 1, "b": 0}, well_mixed={"a": 1, "b": 1})
+
+
+@in_parallel
+def test_an_equilibrium_that_would_be_dropped_is_refused():
+    start, volumes = {"a": 1, "F": 0, "G": 1}, {"F": 1, "G": 1}
+    first, second = (Reaction(f"{bath} <=> a", K=2, on=1) for bath in "GF")
+    for reactions, bcs in ([first, second], ()), ([second], Dirichlet("a", 1, on=1)):
+        with pytest.raises(ValueError, match="'F <=> a' cannot be instant, as Dirichlet values or other equilibria"):
+            StrangStepper(Problem(interval(), reactions, {"a": 1}, start, well_mixed=volumes, bcs=bcs))
