@@ -185,8 +185,8 @@ class Problem:
         rates += dict.fromkeys(part for law in self.rate_laws for part in law.inputs)
         conditions = [value for values in self.boundary_values.values() for value in values]
         transport = [part.coefficient for part in (*self.diffusivity.values(), *self.potential.values())]
-        capacities = [storage.capacity for storage in self.storage if storage.capacity]
-        return [*transport, *self.velocity.values(), *rates, *conditions, *capacities]
+        factors = [storage.factor for storage in self.storage if storage.factor]
+        return [*transport, *self.velocity.values(), *rates, *conditions, *factors]
 
     def is_driven(self, node: Any) -> bool:
         """Whether a Constant or a Function in the coefficients is set by the steps, and not by the user."""
@@ -273,6 +273,8 @@ class Problem:
 
     def _storage(self, name: str, capacity: Mapping[str, Any], volumes: Mapping[str, Any]) -> Storage:
         label, place, value = f"capacity of {name}", self.place(name), capacity.get(name, 1)
+        if is_function(value):
+            raise ValueError(f"The {label} may vary in space, but not in time or with a species. Give no callable.")
         if name in volumes:
             size = number(f"The volume of {name}", given := volumes[name], positive=True)
             return Storage(

@@ -25,6 +25,8 @@ class Storage:
     def __init__(self, place: Place, capacity: Coefficient | None = None, volume: Coefficient | None = None) -> None:
         self.place, self.space, self.capacity, self.factor = place, place.space, capacity, capacity or volume
         self.volume = volume.number() if volume else None
+        if volume and volume.timed:
+            raise ValueError(f"The {volume.label} may not change in time. Give a number.")
         if capacity:
             if capacity.timed:
                 raise ValueError(f"The {capacity.label} may vary in space, but not in time.")
@@ -48,7 +50,9 @@ class Storage:
         return Storage(self.place, volume=slope) if self.volume else Storage(self.place, slope)
 
     def require_unchanged(self) -> None:
-        """Raise a ValueError if the user has changed the capacity, as that would make or destroy mass."""
+        """Raise a ValueError if the user has changed the ``factor``, as that would make or destroy mass."""
+        if self.volume and self.factor and self.factor.number() != self.volume:
+            raise ValueError(f"The {self.factor.label} has changed since the Problem was made. Make a new one.")
         if self.capacity and (stamp := self.capacity.at(0)) != self._stamp:
             if self.space.anywhere(self.within(self.place) != self.mass):
                 raise ValueError(f"The {self.capacity.label} has changed since the Problem was made. Make a new one.")

@@ -112,6 +112,7 @@ def test_what_is_refused():
         "'C' in capacity is unknown": {"capacity": {"C": 2}},
         "Nothing fixes the value of B": {"capacity": {"B": 0}},
         "volume of B must be a finite, positive": {"well_mixed": {"B": 0}},
+        "volume of B may not change in time": {"well_mixed": {"B": 1 + t}},
         "Leave out its 'diffusivity'": {"well_mixed": {"A": 1}},
         "Leave out its 'capacity'": bath | {"capacity": {"B": 2}},
         "takes no boundary condition": bath | {"bcs": Flux("B", 1, on=1)},
@@ -126,9 +127,10 @@ def test_what_is_refused():
             StrangStepper(Problem(interval(), None, {"A": 1, "B": 0}, {"A": 1, "B": 1}, **options), 1, coupling="split")
 
 
-def test_a_capacity_cannot_change():
-    porosity = fd.Constant(0.5)
-    stepper = finished(StrangStepper(Problem(interval(), None, {"A": 1}, {"A": 1}, capacity={"A": porosity}), 1), 1)
-    porosity.assign(0.4)
-    with pytest.raises(ValueError, match="capacity of A has changed"):
+@pytest.mark.parametrize(("key", "label"), [("capacity", "capacity"), ("well_mixed", "volume")])
+def test_a_capacity_or_a_volume_cannot_change(key, label):
+    factor = fd.Constant(0.5)
+    stepper = finished(StrangStepper(Problem(interval(), None, {"A": 0}, {"A": 1}, **{key: {"A": factor}}), 1), 1)
+    factor.assign(0.4)
+    with pytest.raises(ValueError, match=f"{label} of A has changed"):
         stepper.advance()
