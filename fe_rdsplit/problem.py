@@ -251,10 +251,12 @@ class Problem:
 
     def concentration(self, what: str, name: str, value: Any) -> Coefficient:
         """Read a value for a species."""
-        label, signed = f"{what} of {name}", self.signed[self.species.index(name)]
+        label, row = f"{what} of {name}", self.species.index(name)
         if is_function(value):
             raise ValueError(f"The {label} is a Python callable. Write it in UFL, with SpatialCoordinate.")
-        return self._coefficient(label, value, self.place(name), signed=signed)
+        return self._coefficient(
+            label, value, self.place(name), signed=self.signed[row], weight=self.storage[row].capacity
+        )
 
     def nodal(self, name: str, coefficient: Coefficient) -> Array:
         """Evaluate such a value at the nodes, and check it. It is zero outside the species' place."""

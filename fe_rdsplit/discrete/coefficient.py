@@ -67,6 +67,8 @@ class Coefficient:
         is not taken.
     changing
         The Functions in it that stand for concentrations.
+    weight
+        The capacity of a concentration. Where both jump, the mean around a node keeps the integral of their product.
 
     Attributes
     ----------
@@ -95,6 +97,7 @@ class Coefficient:
         place: Place | None = None,
         checked: bool = True,
         changing: Sequence[fd.Function] = (),
+        weight: "Coefficient | None" = None,
     ) -> None:
         self.label, self.space, self.signed, self.time = label, space, signed, time
         self._checked, self.place, self.changing = checked, place or Place(space), tuple(changing)
@@ -132,6 +135,8 @@ class Coefficient:
         self.uniform = not domains and not shape
         self.rough, self._broken = is_rough(self.expression), is_broken(self.expression)
         self.always_zero, self.fixed = self._number == 0, self._number is not None
+        self._weight = weight if weight and self._broken and not weight.uniform else None
+        self._shifted: tuple[Coefficient, Coefficient] | None = None  # whose weight changes, and its derivative
         if self.uniform:
             self.number()
 
@@ -217,7 +222,9 @@ class Coefficient:
         options: Any = {"vector": rank == 1, "tensor": rank == 2, "checked": self._checked, "changing": changing}
         value = 0.0 if isinstance(slope, Zero) else float(slope) if is_literal(slope) else slope
         result = Coefficient(label, value, self.space, self.time, signed=True, place=self.place, **options)
-        result.rough, result._broken = self.rough, self._broken
+        result.rough, result._broken, result._weight = self.rough, self._broken, self._weight
+        if self._weight and not (change := self._weight.derivative(directions, name)).always_zero:
+            result._shifted, result.always_zero = (self, change), False
         return result
 
     def number(self) -> float:
@@ -237,9 +244,11 @@ class Coefficient:
         A rough coefficient is averaged around each node, which keeps its integral. With ``pointwise``,
         a condition on the coordinates is evaluated at the nodes instead.
         """
-        if self.uniform:
+        if self.uniform and not self._shifted:
             return np.where(self.place.present, self.number(), 0.0)
-        if self._broken if pointwise else self.rough:
+        if self._weight:
+            values = self._weighted_average(self._weight)
+        elif self._broken if pointwise else self.rough:
             values = self._average()
         elif self.space.periodic:
             values = self._across_seams()
@@ -249,6 +258,14 @@ class Coefficient:
         if self._checked:
             self.space.require(self.label, values, signed=self.signed)
         return values
+
+    def _weighted_average(self, weight: "Coefficient") -> Array:
+        integrate = self.place.integrate
+        amounts, mass = integrate(weight.expression * self.expression), integrate(weight.expression)
+        if self._shifted:  # the quotient rule
+            value, change = self._shifted
+            amounts += integrate(change.expression * value.expression) - value.nodal() * integrate(change.expression)
+        return np.divide(amounts, mass, out=self._average(), where=mass > 0)
 
 
 def is_number(value: Any) -> bool:

@@ -32,6 +32,7 @@ def test_the_guarantees_hold_with_capacities_that_vary():
     problem = Problem(mesh, [Reaction("A <=> B", 30, 10)], {"A": 1, "B": 0.1}, initial, capacity=capacity)
     stepper, energies = StrangStepper(problem, tolerance=1e-2), []
     (amount,) = stepper.invariants().values()
+    assert amount == pytest.approx(0.25, rel=1e-13)
     stepper.run(1, observers=lambda s: energies.append(s.free_energy()))
     assert (np.diff(energies) <= 1e-15).all()
     assert stepper.invariants() == pytest.approx({"A + B": amount}, rel=1e-13)
