@@ -48,6 +48,9 @@ def without_past(bdf: BDF, state: State, t: float, *, backward: bool) -> list[Ba
     """Measure any state. Where its derivative matters, two very short steps find it.
 
     They see the coefficients just after the time ``t``, or if ``backward`` just before, which avoids a jump there.
+
+    A split step leaves errors that are large beside the differences across a tiny cell, and that spoil the flux there.
+    Those steps even them out, so on such a mesh their result is measured.
     """
     equation, problem = bdf.equation, bdf.equation.problem
     try:
@@ -56,7 +59,12 @@ def without_past(bdf: BDF, state: State, t: float, *, backward: bool) -> list[Ba
         changes = [np.zeros(len(values)) for values in now]
         fastest = max(turnover.reaction.max(), turnover.transport.max())
         step = max(_SHORT[0] / fastest if fastest > TINY else _SHORT[1], _SHORT[1] * abs(t))
-        if problem.constrained or any(c.holds and c.coefficients[0].timed for c in equation.system.conditions):
+        smooth = backward and bool(problem.bcs) and step * turnover.transport.max() > 1
+        if (
+            smooth
+            or problem.constrained
+            or any(c.holds and c.coefficients[0].timed for c in equation.system.conditions)
+        ):
             step = (t + step) - t
             for time in (t - step, t) if backward else (t + step, t + 2 * step):
                 bdf.implicit.estimates = 1, 1
@@ -64,6 +72,8 @@ def without_past(bdf: BDF, state: State, t: float, *, backward: bool) -> list[Ba
                 changes = [own.equation.c - own.past[0].state for own in _family(bdf)]
                 bdf.forget()
                 bdf.remember(trial.crossed, 0.0)
+        if smooth:
+            now = [own.equation.c.copy() for own in _family(bdf)]
     finally:
         bdf.forget()
     for own, values, change in zip(_family(bdf), now, changes, strict=True):

@@ -8,7 +8,7 @@ import pytest
 from scipy.integrate import simpson
 from support import finished, in_parallel, interval, whole
 
-from fe_rdsplit import Dirichlet, Flux, Problem, Reaction, Robin, StrangStepper
+from fe_rdsplit import Dirichlet, Flux, Problem, Reaction, Robin, StrangStepper, graded_mesh
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -60,6 +60,13 @@ def test_fluxes_and_rates_add_up_to_the_change_of_the_totals(speed):
     stepper.run(1, every=0.125, observers=measure)
     gains = [total - before[name] for name, total in stepper.totals().items()]
     assert simpson(slopes, dx=0.125, axis=0) == pytest.approx(gains, abs=1e-3)
+
+
+def test_a_flux_through_a_tiny_cell_after_a_split_step():
+    mesh = graded_mesh([0, *np.geomspace(1e-10, 1, 60)])
+    stepper = StrangStepper(Problem(mesh, None, {"A": 1}, {"A": 0}, bcs=Dirichlet("A", 1, on=1)), 0.02)
+    assert list(finished(stepper, 0.02).fluxes().values()) == pytest.approx([(0.02 * math.pi) ** -0.5], rel=0.012)
+    assert not stepper.statistics.coupled_steps
 
 
 def test_measuring_leaves_a_run_as_it_is():
