@@ -87,6 +87,11 @@ def test_a_charge_that_is_not_neutral():
         stepper.run(1)
 
 
+def test_a_small_charge_is_much_for_a_small_cell():
+    with pytest.warns(UserWarning, match="add up to 1e-07.* as if the opposite charge lay at"):
+        StrangStepper(salt(graded_mesh([0, 1e-6, 1 - 1e-6, 1]), 1, 1, Flux("phi", 1e-7, on=1)))
+
+
 def test_poisson_and_boltzmann_follow_a_jump():
     t = fd.Constant(0.0)
     mesh, bcs = graded_mesh(np.r_[0, np.geomspace(1e-6, 1, 200)]), Dirichlet("phi", fd.conditional(t < 1, 1, 12), on=1)
