@@ -43,7 +43,7 @@ class Series:
         if (calls := _calls.get()) is not None:
             calls.append((self, t))
         elif self._warning and np.size(t):
-            self.needed_from(np.min(t), np.max(t), _SAME_TIME)
+            self._check(np.min(t), np.max(t), _SAME_TIME * (self.times[-1] - self.times[0]))
         return self.sample(t) if np.ndim(t) else float(self.sample(t))
 
     @property
@@ -51,10 +51,12 @@ class Series:
         """Whether a use outside the rows would still get a warning."""
         return bool(self._warning)
 
-    def needed_from(self, low: float, high: float, margin: float = _SAME_VALUE) -> None:
-        """Give the warning if this range passes that of the rows by more than a share, the ``margin``."""
-        first, last = self.times[0], self.times[-1]
-        if self._warning and max(first - low, high - last) > margin * (last - first):
+    def needed_from(self, low: float, high: float) -> None:
+        """Give the warning if a solution with this range passes that of the rows by more than its own error."""
+        self._check(low, high, _SAME_VALUE * min(self.times[-1] - self.times[0], max(-low, high)))
+
+    def _check(self, low: float, high: float, margin: float) -> None:
+        if self._warning and max(self.times[0] - low, high - self.times[-1]) > margin:
             warning, self._warning = self._warning, None
             warn(self._comm, warning)
 

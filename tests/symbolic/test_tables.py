@@ -67,6 +67,12 @@ def test_a_table_of_a_temperature_that_follows_the_time(folder):
         stepper.run(3)
 
 
+def test_a_table_in_another_unit_gets_a_warning():
+    rows = Series(np.array([1e18, 1e25]), np.array([1.0, 2.0]), "beyond")
+    with pytest.warns(UserWarning, match="beyond"):
+        rows.needed_from(1e10, 1e10)
+
+
 def test_what_is_refused():
     with pytest.raises(ValueError, match="is a table, but of what"):
         Problem(interval(), None, {"A": table([0, 1], [1, 2])}, {"A": 0})
