@@ -66,4 +66,12 @@ def evaluate(text: str, history: Columns, model: str | None = None, values: Mapp
     except ValueError:  # a script may describe its model in any words
         parameters = {}
     known = {name: entry for name, entry in parameters.items() if name not in history and not isinstance(entry, dict)}
-    return Observable(repr(text), text, list(history), Scope(known, (), fd.Constant(0.0)))(history)
+    try:
+        return Observable(repr(text), text, list(history), Scope(known, (), fd.Constant(0.0)))(history)
+    except ValueError as error:
+        for name in (name for name in parameters if name not in known and f"{name!r} is unknown" in str(error)):
+            raise ValueError(
+                f"{text!r} needs the parameter {name}, whose data are not in the results. Run with derived = "
+                f'["{name}"] in [output], and use the column max_{name}.'
+            ) from None
+        raise

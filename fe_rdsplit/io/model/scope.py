@@ -146,7 +146,8 @@ class Scope:
             if bare in columns and bare != "t":
                 return Parsed(Symbol(bare))
             if bare not in self._parameters and bare not in self._known:
-                raise ValueError(f"{bare!r} is unknown.{suggestion(bare, [*columns, *self._parameters])}")
+                hint = suggestion(bare, [*columns, *self._parameters]) or " Use a column's heading, or a parameter."
+                raise ValueError(f"{bare!r} is unknown.{hint}")
             return self._lookup(bare)
 
         value = ufl.as_ufl(self._scalar(label, entry, lookup).value)

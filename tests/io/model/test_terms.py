@@ -73,3 +73,5 @@ def test_columns_are_drawn_against_an_expression(folder, capsys):
     assert (folder / "run" / "columns.png").exists()
     assert main(["plot", str(folder / "run"), "--y", "mean_q"]) == 1
     assert "'mean_q' is unknown. Did you mean" in capsys.readouterr().err
+    with pytest.raises(ValueError, match=r'derived = \["T"\] in \[output\], and use the column max_T'):
+        plot.plot_columns(history, "mean_p", "1 / T", model='parameters.T = { file = "ramp.csv" }')
