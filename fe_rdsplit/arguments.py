@@ -74,7 +74,9 @@ def _add_plot(plot: argparse.ArgumentParser) -> None:
         "--y", action="append", metavar="COLUMN", help="draw only this column or expression; repeat for more"
     )
     plot.add_argument("--x", default="t", metavar="COLUMN", help="against this one (default: t)")
-    plot.add_argument("--log", choices=["x", "y", "xy"], default="", help="make these axes logarithmic")
+    plot.add_argument(
+        "--log", choices=["x", "y", "xy"], default="", help="make these axes of the fields, or of --y, logarithmic"
+    )
 
 
 def _setting(text: str) -> tuple[str, float | str]:

@@ -27,6 +27,8 @@ Cut = tuple[str, float | None]
 Limits = tuple[float, float]
 
 MAX_FRAMES = 60
+_LOGS = ("", "x", "y", "xy")
+_DECADES = 1e-13  # the share of the largest value down to which a field's logarithmic axis reaches
 _ELSEWHERE = "0.9"  # the grey of the mesh outside a species' place
 _PANELS = {
     "total_": "total amount",
@@ -73,16 +75,16 @@ def draw(axes: Any, fields: Snapshot, species: str, limits: Limits | None = None
         return colours
     if part is not fields:
         grey = ListedColormap([_ELSEWHERE])
-        axes.tripcolor(*fields.points.T, _simplices(fields), 0 * fields.points[:, 0], shading="gouraud", cmap=grey)
+        _shade(axes, fields.points, _simplices(fields), 0 * fields.points[:, 0], cmap=grey)
     if not len(cells):
         axes.text(0.5, 0.5, "not in this slice", ha="center", transform=axes.transAxes)
     elif part.kind == "interval":
         tints = colours.to_rgba(values[cells].mean(axis=1))
         axes.add_collection(LineCollection(points[cells], colors=tints, linewidths=4, capstyle="round"))
     else:
-        axes.tripcolor(*points.T, cells, values, shading="gouraud", norm=colours.norm, cmap=colours.cmap)
+        _shade(axes, points, cells, values, norm=colours.norm, cmap=colours.cmap)
     margin = 0.03 * (part.kind == "interval")
-    axes.set(aspect="equal", xmargin=margin, ymargin=margin)
+    axes.set(aspect="equal" if axes.transScale.is_affine else "auto", xmargin=margin, ymargin=margin)
     return colours
 
 
@@ -112,6 +114,7 @@ def plot_fields(
     cut: Cut = ("z", None),
     limits: Mapping[str, Limits] | None = None,
     title: str | None = None,
+    log: str = "",
 ) -> Figure:
     """Return a figure with a panel for each species, and a second one for a surface in a 3D mesh.
 
@@ -128,7 +131,10 @@ def plot_fields(
         The range of the colours, by species.
     title
         In place of the time.
+    log
+        The axes of the panels that are logarithmic, to show a thin layer at zero: ``"x"``, ``"y"`` or ``"xy"``.
     """
+    one_of("log", log, _LOGS)
     names, title, labels = _chosen(species, fields.names), title or f"t = {fields.t:.6g}", "xyz"
     panels, frame = [(name, name, fields) for name in names], fields
     if _is_solid(fields):
@@ -156,6 +162,8 @@ def plot_fields(
     for index, (name, heading, shown) in enumerate(panels, start=1):
         axes = figure.add_subplot(rows, columns, index, projection="3d" if _in_space(shown) else None)
         axes.set_title(heading, parse_math=False)
+        if not _in_space(shown):
+            _stretch(axes, log, shown.points.T if flat else (shown.points[:, 0], shown.of(name).fields[name]))
         # A surface has the same colours in both its panels.
         own = fields if not _is_solid(fields.of(name)) or not len(shown.of(name).cells) else shown
         if colours := draw(axes, shown, name, (limits or {}).get(name) or _range(own.of(name).fields[name])):
@@ -163,6 +171,22 @@ def plot_fields(
         if flat and not _in_space(shown):
             axes.set(xlabel=labels[0], ylabel=labels[1])
     return figure
+
+
+def _stretch(axes: Any, log: str, data: Any) -> None:
+    """Make axes logarithmic on both sides of zero, from the smallest magnitude of their ``data`` on."""
+    for axis, values in zip("xy", data, strict=True):
+        if axis in log and np.ptp(values) > (largest := abs(values).max()) / 2:
+            least = max(abs(values[values != 0]).min(), _DECADES * largest)
+            getattr(axes, f"set_{axis}scale")("symlog", linthresh=10.0 ** math.floor(math.log10(least)))
+            getattr(axes, f"set_{axis}lim")(values.min(), values.max())
+
+
+def _shade(axes: Any, points: Array, cells: Any, values: Array, **colours: Any) -> None:
+    """Matplotlib's smooth shading ignores a logarithmic axis, so give it points that are stretched already."""
+    if not axes.transScale.is_affine:
+        points, colours["transform"] = axes.transScale.transform(points), axes.transLimits + axes.transAxes
+    axes.tripcolor(*points.T, cells, values, shading="gouraud", **colours)
 
 
 def plot_history(history: Mapping[str, Array], *, species: Sequence[str] | None = None) -> Figure:
@@ -243,7 +267,7 @@ def plot_columns(
 
         return evaluate(text, history, model, values)
 
-    one_of("log", log, ("", "x", "y", "xy"))
+    one_of("log", log, _LOGS)
     names, figure = [y] if isinstance(y, str) else list(y), Figure((6, 4), layout="constrained")
     axes, along = figure.add_subplot(), column(x)
     lines = [axes.plot(along, column(name), marker="." if len(along) < 30 else "")[0] for name in names]
@@ -286,7 +310,7 @@ def plot_results(
     """Draw ``fields.png`` and ``history.png``, and with ``gif`` also ``fields.gif``, into an output folder.
 
     ``t`` picks the nearest output time, and is the last by default. With ``y``, draw only ``columns.png``, as
-    `plot_columns` does. Return the files that were written.
+    `plot_columns` does. Otherwise ``log`` is for the fields. Return the files that were written.
     """
     folder = Folder(output)
     history = folder.history()
@@ -294,8 +318,8 @@ def plot_results(
         stated = {key: folder.last_run().get(key) for key in ("model", "values")}
         plot_columns(history, y, x, log=log, **stated).savefig(file := folder.path / "columns.png", dpi=130)
         return [file]
-    if x != "t" or log:
-        raise ValueError("x and log are for a plot of columns. Give those as y.")
+    if x != "t":
+        raise ValueError("x is for a plot of columns. Give those as y.")
     times = folder.times()
     if t is not None and not times[0] <= t <= times[-1]:
         raise ValueError(f"The results span t = {times[0]:g} to {times[-1]:g}, which does not include {t:g}.")
@@ -304,14 +328,14 @@ def plot_results(
         title = "steady state" if row == len(times) - 1 and folder.runs()[-1].get("steady") else None
     (fields,) = folder.snapshots([row])
     files = [folder.path / name for name in ("fields.png", "history.png", "fields.gif")[: 2 + gif]]
-    plot_fields(fields, species=species, cut=cut, title=title).savefig(files[0], dpi=130)
+    plot_fields(fields, species=species, cut=cut, title=title, log=log).savefig(files[0], dpi=130)
     plot_history(history, species=species).savefig(files[1], dpi=130)
     if gif:
         rows = np.linspace(0, len(times) - 1, min(len(times), MAX_FRAMES)).round().astype(int).tolist()
         ranges = np.array([[_range(f.of(n).fields[n]) for n in fields.names] for f in folder.snapshots(rows)])
         limits = {name: _range(ranges[:, i]) for i, name in enumerate(fields.names)}
         frames = (
-            plot_fields(f, species=species, cut=cut, limits=limits, title=None if rows[1:] else title)
+            plot_fields(f, species=species, cut=cut, limits=limits, title=None if rows[1:] else title, log=log)
             for f in folder.snapshots(rows)
         )
         first, *rest = map(_image, frames)

@@ -6,7 +6,7 @@ import pytest
 from PIL import Image
 from support import diffusing, project_mesh
 
-from fe_rdsplit import plot, simulate
+from fe_rdsplit import graded_mesh, plot, simulate
 
 
 def test_a_slice_shows_the_field_on_its_plane():
@@ -15,6 +15,13 @@ def test_a_slice_shows_the_field_on_its_plane():
     cut = plot.snapshot(diffusing(mesh, 0, 30 + x + 2 * y + 3 * z, 1)).cut(1, 3)
     assert cut.fields["c"] == pytest.approx(36 + cut.points @ [1, 3])
     assert np.hypot(*cut.points.T).max() == pytest.approx(4, abs=0.05)
+
+
+def test_a_logarithmic_axis_shows_a_thin_layer():
+    fields = plot.snapshot(diffusing(graded_mesh([0, 1e-6, 1e-3, 1]), 0, 1e25, 1))
+    (axes,) = plot.plot_fields(fields, log="xy").axes
+    start, layer, end = axes.xaxis.get_transform().transform([0, 1e-3, 1])
+    assert 0.4 < (layer - start) / (end - start) < 0.7
 
 
 @pytest.mark.parametrize(
