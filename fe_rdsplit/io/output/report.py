@@ -134,6 +134,7 @@ def _species(stepper: StrangStepper) -> Iterator[str]:
         kind = f"D = {D.number():g}" if D.uniform else "D varies in space" if concentrations is None else "nonlinear D"
         if others := [f.name() for f in (concentrations or {}).values() if f.name() != name]:
             kind += f" that depends on {', '.join(others)}"
+        kind += f"{' at the start' * D.uniform}, changing in time" * D.timed
         if volume := (storage := stepper.problem.storage[row := stepper.problem.species.index(name)]).volume:
             kind = f"well mixed in a volume of {volume:g}"
         elif stepper.problem.algebraic[row]:
