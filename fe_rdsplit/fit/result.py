@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 from ..io.files import replacing
 from ..io.model.reader import ModelFile
 from ..io.output.table import format_rows
+from ..support.checks import number
 from ..support.parallel import Array
 from .readings import is_profile
 from .tables import Data
@@ -94,10 +95,11 @@ def write(folder: Path, fit: Fit, source: ModelFile, data: Sequence[Data], predi
             partial.write_bytes(content)
 
 
-def read_best(folder: Path) -> dict[str, float]:
-    """Return the parameters in a folder's record."""
+def read_best(folder: Path) -> tuple[dict[str, Any], dict[str, float]]:
+    """Return the values that were set, and the fitted parameters, from a folder's record."""
     try:
-        return {name: float(value) for name, value in json.loads((folder / RECORD).read_bytes())["parameters"].items()}
+        record = json.loads((folder / RECORD).read_bytes())
+        return dict(record["values"]), {name: number(name, value) for name, value in record["parameters"].items()}
     except (ValueError, KeyError, TypeError, AttributeError):
         raise ValueError(f"'{folder / RECORD}' is broken. Start again with --overwrite.") from None
 
@@ -132,8 +134,8 @@ def draw(data: Sequence[Data], predicted: Sequence[Array]) -> Figure:
     down = math.ceil(len(groups) / across)
     figure = Figure((5.5 * across, 4.8 * down), layout="constrained")
     grid = figure.add_gridspec(2 * down, across, height_ratios=[3, 1] * down)
-    for number, ((along, observed), members) in enumerate(groups.items()):
-        row, column = divmod(number, across)
+    for panel, ((along, observed), members) in enumerate(groups.items()):
+        row, column = divmod(panel, across)
         top = figure.add_subplot(grid[2 * row, column])
         bottom = figure.add_subplot(grid[2 * row + 1, column], sharex=top, ylabel="data - fit")
         for shade, index in enumerate(members):

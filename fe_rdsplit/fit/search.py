@@ -51,12 +51,18 @@ class _Converged(Exception):
 
 
 class Search:
-    """The fit that a model file describes, with other ``values`` for some parameters. Making it checks all."""
+    """The fit that a model file describes, with other ``values`` for some parameters. Making it checks all.
 
-    def __init__(self, source: ModelFile, values: Mapping[str, float | str] | None) -> None:
+    Those parameters that it fits start from their ``earlier`` values, as far as their bounds allow.
+    """
+
+    def __init__(
+        self, source: ModelFile, values: Mapping[str, float | str] | None, earlier: Mapping[str, float] | None = None
+    ) -> None:
         self._source, self._comm, (model, scope) = source, source.comm, source.build(values, [])
         with source.naming_faults():
-            self.unknowns, self.data = read_fit(source, scope)
+            unknowns, self.data = read_fit(source, scope)
+            self.unknowns = [u.starting_at((earlier or {}).get(u.name, u.start)) for u in unknowns]
             self._names, self._accuracy = [u.name for u in self.unknowns], accuracy_of(model, source, scope)
             self._experiments = plan(source, scope, self.data, self._names)
         self._fixed = {name: value for name, value in model.values.items() if name not in self._names}
@@ -285,7 +291,8 @@ def fit_model(
     values
         As in `read_model`. For a fitted parameter, that is its start.
     resume, overwrite
-        Start from the best values in the folder, or replace them. Without either, earlier results raise a ValueError.
+        Start from the best values in the folder, with the ``values`` that were set there, or replace them. Without
+        either, earlier results raise a ValueError.
     trials
         The most sets of values to try.
     progress
@@ -301,8 +308,8 @@ def fit_model(
     else:
         folder = Folder(output)
         try:
-            best = on_root(comm, lambda: _earlier(folder, source, resume, overwrite))
-            fit = Search(source, {**(values or {}), **best}).run(folder.path, trials, progress)
+            recorded, best = on_root(comm, lambda: _earlier(folder, source, resume, overwrite))
+            fit = Search(source, {**recorded, **(values or {})}, best).run(folder.path, trials, progress)
         finally:
             folder.release()
     for note in fit.notes:
@@ -310,8 +317,8 @@ def fit_model(
     return fit
 
 
-def _earlier(folder: Folder, source: ModelFile, resume: bool, overwrite: bool) -> dict[str, float]:
-    """Take the folder, and return the values to go on from."""
+def _earlier(folder: Folder, source: ModelFile, resume: bool, overwrite: bool) -> tuple[dict, dict[str, float]]:
+    """Take the folder. Return the values that were set, and the fitted ones to go on from."""
     folder.acquire()
     if (folder.path / result.MODEL).resolve() == source.path.resolve():
         raise ValueError(f"The fit would replace its own model file, '{source.path}'. Choose another folder.")
@@ -322,4 +329,4 @@ def _earlier(folder: Folder, source: ModelFile, resume: bool, overwrite: bool) -
             f"'{folder.path}' already holds {found[0]}. Use --resume to go on from that fit, --overwrite to replace "
             "it, or another folder."
         )
-    return {}
+    return {}, {}

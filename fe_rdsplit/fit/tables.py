@@ -1,7 +1,7 @@
 """The table ``[fit]`` of a model file: the parameters with their bounds, and the data."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -38,6 +38,9 @@ class Unknown:
         """The change that counts as large, on a plain scale."""
         span = self.high - self.low
         return min(max(abs(self.start), span / _DECADES), span) if span < math.inf else abs(self.start) or 1.0
+
+    def starting_at(self, value: float) -> "Unknown":
+        return replace(self, start=min(max(value, self.low), self.high))
 
     def variable(self, value: float) -> float:
         return 1 + (math.log(value / self.start) if self.logarithmic else (value - self.start) / self.unit)

@@ -264,3 +264,13 @@ def test_an_interrupt_keeps_the_best_and_resumes(folder, monkeypatch, capsys):
 def test_faults(folder, lines, parts, message):
     with pytest.raises(ValueError, match=message):
         fit_model(write(folder, (TIMES, decay(TIMES), lines), **parts))
+
+
+def test_a_resume_keeps_what_was_set_and_follows_the_file(folder):
+    data, parts = (TIMES, decay(TIMES), ""), {"parameters": "b = 1", "kf": "k * b"}
+    fit_model(write(folder, data, **parts), folder / "out", values={"b": 2})
+    fit = fit_model(folder / "model.toml", folder / "out", resume=True)
+    assert (fit.values, fit.parameters["k"]) == ({"b": 2}, pytest.approx(0.35, rel=1e-4))
+    with pytest.warns(UserWarning, match="."):  # c0 is the file's again, and far too low
+        fit = fit_model(write(folder, data, bounds="k = [0.19, 0.3]", **parts), folder / "out", resume=True)
+    assert fit.values == {"b": 2}
