@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -126,14 +127,14 @@ def accuracy_of(model: Model, source: ModelFile, scope: Scope) -> float:
     return _STEADY if model.end is None else scope.number("tolerance", time.get("tolerance", AIM))
 
 
-def plan(source: ModelFile, scope: Scope, data: Sequence[Data], fitted: Sequence[str]) -> list[Experiment]:
-    """Return the runs of a trial. Files that set the same values share one."""
+def plan(source: ModelFile, given: dict[str, Any], data: Sequence[Data], fitted: Sequence[str]) -> list[Experiment]:
+    """Return the runs of a trial, in all of which some values are ``given``. Files that set the same share one."""
     runs: dict[str, tuple[dict[str, Any], list[Part]]] = {}
     first = 0
     for own in data:
         rows, first = first + np.arange(len(own.x)), first + len(own.x)
         parts = [(own.values, Part(own, rows, False))]
-        if own.against and own.against in scope and not is_profile(own) and _is_number(own.against, scope):
+        if own.against and not is_profile(own) and _is_number(own.against, source.scope(given | own.values)):
             if own.against in (*fitted, *own.values):
                 raise ValueError(f"{own.label} is against {own.against}, so that can be neither fitted nor set")
             groups = ((value, own.x == value) for value in np.unique(own.x)[: MAX_RUNS + 1].tolist())
@@ -146,4 +147,6 @@ def plan(source: ModelFile, scope: Scope, data: Sequence[Data], fitted: Sequence
 
 
 def _is_number(name: str, scope: Scope) -> bool:
-    return isinstance(scope.expression(name, name), float)
+    with suppress(ValueError):  # it needs the mesh, as a table does
+        return name in scope and isinstance(scope.expression(name, name), float)
+    return False

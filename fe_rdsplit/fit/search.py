@@ -61,10 +61,10 @@ class Search:
     ) -> None:
         self._source, self._comm, (model, scope) = source, source.comm, source.build(values, [])
         with source.naming_faults():
-            unknowns, self.data = read_fit(source, scope)
+            unknowns, self.data = read_fit(source, scope, model.values)
             self.unknowns = [u.starting_at((earlier or {}).get(u.name, u.start)) for u in unknowns]
             self._names, self._accuracy = [u.name for u in self.unknowns], accuracy_of(model, source, scope)
-            self._experiments = plan(source, scope, self.data, self._names)
+            self._experiments = plan(source, model.values, self.data, self._names)
         self._fixed = {name: value for name, value in model.values.items() if name not in self._names}
         for experiment in self._experiments:
             experiment.choose_derivatives(model.values, self._names)

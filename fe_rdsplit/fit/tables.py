@@ -87,8 +87,8 @@ class Data:
         return math.sqrt(self.weight) / scale
 
 
-def read_fit(source: ModelFile, scope: Scope) -> tuple[list[Unknown], list[Data]]:
-    """Read and check the table, for the parameters in ``scope``."""
+def read_fit(source: ModelFile, scope: Scope, values: dict[str, Any]) -> tuple[list[Unknown], list[Data]]:
+    """Read and check the table, for the parameters in ``scope``, of which some were set to these ``values``."""
     if "fit" not in source.tables:
         raise ValueError("it has no table [fit]. Add one with parameters = { NAME = [LOW, HIGH] }, and [[fit.data]]")
     table = source.tables.table("fit", "parameters data")
@@ -99,7 +99,11 @@ def read_fit(source: ModelFile, scope: Scope) -> tuple[list[Unknown], list[Data]
         raise ValueError(f"[fit] needs 1 to {MAX_PARAMETERS} parameters, and 1 to {MAX_FILES} tables [[fit.data]]")
     unknowns, data, rows = [_unknown(name, entry, scope) for name, entry in bounds.items()], [], 0
     for entry in entries:
-        data.append(_data(entry, source, scope))
+        own = flat(entry.get("set", dict, {}))
+        starts = {u.name: u.start for u in unknowns if u.name not in own}
+        data.append(_data(entry, source, names := source.scope(values | starts | own, list(starts))))
+        for name, label in names.frozen.items():
+            raise ValueError(f"{label} depends on {name}, which is fitted. Give it a value that stays as it is")
         if (rows := rows + len(data[-1].x)) > MAX_ROWS:
             raise ValueError(f"the data have over {MAX_ROWS:,} rows. Thin them, or average them in bins")
     if len({own.errors is None for own in data}) > 1:

@@ -118,7 +118,7 @@ def _checked(source: ModelFile, case: Mapping[str, float], results: list[str]) -
     model, scope = source.build(None, None)
     history = History(model.stepper, model.probes, model.derived)
     with source.naming_faults():
-        source.require_parameters(case)
+        source.scope(case)
         for text in results:
             Observable(f"the result {text!r}", text, history.columns, scope)
     return list(dict.fromkeys(results)) or [f"total_{name}" for name in model.stepper.problem.species]

@@ -274,3 +274,13 @@ def test_a_resume_keeps_what_was_set_and_follows_the_file(folder):
     with pytest.warns(UserWarning, match="."):  # c0 is the file's again, and far too low
         fit = fit_model(write(folder, data, bounds="k = [0.19, 0.3]", **parts), folder / "out", resume=True)
     assert fit.values == {"b": 2}
+
+
+def test_the_keys_of_an_experiment_see_what_it_sets(folder):
+    x = np.linspace(0, 1, 3)
+    profile = x, decay(2 + 0 * x), 'time = "b"\nset = { b = 2 }\nobserve = "A"'
+    ramp = 5 * TIMES, decay(TIMES), 'against = "b"\nset = { b = "5 * t" }'
+    fit = fit_model(write(folder, profile, ramp, parameters="b = 1"))
+    assert fit.parameters == pytest.approx({"k": 0.7, "c0": 3e20}, rel=1e-4)
+    with pytest.raises(ValueError, match=r"time_scale in .* depends on k, which is fitted"):
+        fit_model(write(folder, (TIMES, decay(TIMES), 'time_scale = "5 * k"')))

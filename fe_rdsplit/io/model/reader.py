@@ -1,7 +1,7 @@
 """Read a TOML model file into the objects that a script would build."""
 
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -110,9 +110,9 @@ class ModelFile:
             message = str(error)
             raise ValueError(f"{self.path}: {message}{'' if message.endswith(('.', '?')) else '.'}") from None
 
-    def require_parameters(self, names: Iterable[str]) -> None:
-        """Raise a ValueError unless all these can be set."""
-        Chemistry(self.tables, self.path.parent, self.comm, lambda _: None, dict.fromkeys(names, 1.0), ())
+    def scope(self, values: Mapping[str, Any], varied: Sequence[str] = ()) -> Scope:
+        """Return the names without a mesh, which is quick. Raise a ValueError unless all ``values`` can be set."""
+        return Chemistry(self.tables, self.path.parent, self.comm, lambda _: None, values, varied).scope
 
     def build(
         self, values: Mapping[str, Any] | None, sensitivities: Sequence[str] | None, *, if_used: bool = False
