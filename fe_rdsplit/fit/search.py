@@ -21,17 +21,17 @@ from ..support.parallel import Array, global_max, on_root, warn
 from . import result, uncertainty
 from .experiments import accuracy_of, plan
 from .result import Fit
-from .tables import read_fit
+from .tables import Unknown, read_fit
 
 TRIALS = 200  # by default. With sensitivities, few fits need fifty.
 # A search ends when the linearised fit moves by less than this share of a standard error for each parameter. That is
 # the relative offset of Bates and Watts (Technometrics 23, 1981, page 179).
 _NEAR = 0.1
-_NUDGE = (
-    0.1  # times the root of the accuracy, the step of a difference. Its noise and its curvature then both are small.
-)
+_NUDGE = 0.1  # times the root of the accuracy, the step of a difference. Its noise and its curvature are then small.
 _LEAST_STEP = 0.01  # times the accuracy, the step of the variables below which the runs show only their noise
 _LEAST_GAIN = 1e-6  # the share of the sum of squares that a step must gain
+_NO_EFFECT = 1e-100  # beside the residuals, a derivative whose square would soon underflow
+_SHARES = 1, 0.1  # of a far step that are tried, as the whole may overshoot
 _NEARBY = 0.1  # the change of the variables within which the linearised fit is believed
 
 
@@ -44,6 +44,10 @@ class _Trial:
     residuals: Array
     warnings: list[str]
     jacobian: Array | None = None
+
+    @property
+    def squares(self) -> float:
+        return float(self.residuals @ self.residuals)
 
 
 class _Converged(Exception):
@@ -69,9 +73,12 @@ class Search:
         for experiment in self._experiments:
             experiment.choose_derivatives(model.values, self._names)
         self._measured, self._factors = (np.concatenate([getattr(d, n) for d in self.data]) for n in ("y", "factors"))
-        self._bounds = np.array([(u.variable(u.low), u.variable(u.high)) for u in self.unknowns]).T
         self._trials, self._failures, self._caught = 0, list[str](), list[int]()
         self._best: _Trial | None = None
+
+    @property
+    def _bounds(self) -> Array:
+        return np.array([(u.variable(u.low), u.variable(u.high)) for u in self.unknowns]).T
 
     @property
     def differenced(self) -> dict[str, str]:
@@ -95,19 +102,68 @@ class Search:
     def run(self, folder: Path | None, most_trials: int, progress: bool) -> Fit:
         """Search, and write the results into a ``folder`` as they improve."""
         self._folder, self._began, self._speaks = folder, time.monotonic(), progress and not self._comm.rank
-        options = {"xtol": max(_LEAST_STEP * self._accuracy, 1e-12), "ftol": _LEAST_GAIN, "gtol": None}
+        self._most_trials = most_trials
         try:
             with catching_signals() as self._caught:
-                start, bounds = np.ones(len(self.unknowns)), self._bounds
-                found = least_squares(self._residuals, start, self._jacobian, bounds, max_nfev=most_trials, **options)
-            failure = self._why_stalled() if found.status else f"it has used its {most_trials} trials"
-        except _Converged:
-            failure = None
+                failure = self._descend()
+                while self._trials < most_trials and self._leap():
+                    failure = self._descend()
         except KeyboardInterrupt:
             if self._best:
                 self._finish("it was interrupted")
             raise
+        if self._trials >= most_trials and (failure or self._leaps()):
+            failure = f"it has used its {most_trials} trials"
         return self._finish(failure)
+
+    def _descend(self) -> str | None:
+        """Go downhill from the starts. Return the cause if that does not end in a minimum."""
+        options = {"xtol": max(_LEAST_STEP * self._accuracy, 1e-12), "ftol": _LEAST_GAIN, "gtol": None}
+        start, left = np.ones(len(self.unknowns)), self._most_trials - self._trials
+        try:
+            if (
+                left
+                and least_squares(self._residuals, start, self._jacobian, self._bounds, max_nfev=left, **options).status
+            ):
+                return self._why_stalled()
+        except _Converged:
+            return None
+        return "no trials are left"
+
+    def _leaps(self) -> list[list[Unknown]]:
+        """Return the starts that the linearised fit promises, if one variable may go any distance. The best is first.
+
+        A start of zero, or one that is wrong by decades, gives a variable a unit in which all steps look useless.
+        """
+        assert self._best
+        values, found = np.array(list(self._values(self._best.variables).values())), []
+        for index, unknown in enumerate(self.unknowns):
+            reach, slope = np.tile([[-1.0], [1.0]], len(values)), unknown.slope(values[index])
+            limits = np.clip(self._bounds - self._best.variables, *reach)
+            limits[:, index] = (np.array([unknown.low, unknown.high]) - values[index]) / slope
+            whole, step, _ = self._linearised(limits)
+            for share in _SHARES:
+                if (gain := whole * share**0.5) > self._least_gain() and share * abs(step[index]) > 1:
+                    starts = self._values(self._best.variables + np.clip(share * step, *reach))
+                    starts[unknown.name] = float(values[index] + slope * share * step[index])
+                    found.append((gain, [u.starting_at(starts[u.name]) for u in self.unknowns]))
+        return [starts for _, starts in sorted(found, key=lambda leap: -leap[0])]
+
+    def _leap(self) -> bool:
+        """Try those starts, and take the first that gains enough to matter. Return whether there is one."""
+        best, before = self._best, self.unknowns
+        assert best
+        for starts in self._leaps()[: self._most_trials - self._trials]:
+            try:
+                self.unknowns = starts
+                self._attempt(np.ones(len(starts)), best.squares - self._least_gain() ** 2)
+            except (StepError, ValueError) as error:
+                self._say(f"failed: {error}")
+            finally:
+                self.unknowns = before if self._best is best else starts
+            if self._best is not best:
+                return True
+        return False
 
     def _values(self, variables: Array) -> dict[str, float]:
         return {u.name: u.value(variable) for u, variable in zip(self.unknowns, variables.tolist(), strict=True)}
@@ -118,19 +174,23 @@ class Search:
 
     def _residuals(self, variables: Array) -> Array:
         """A trial that fails has none, which makes the method try a shorter step."""
-        self._trials += 1
         try:
-            with warnings.catch_warnings(record=True, action="always") as caught:
-                trial, slopes = self._try(variables)
-                trial.warnings += dict.fromkeys(str(w.message) for w in caught if w.category is UserWarning)
-                if not self._best or trial.residuals @ trial.residuals < self._best.residuals @ self._best.residuals:
-                    self._improve(trial, slopes)
+            return self._attempt(variables, self._best.squares if self._best else np.inf)
         except (StepError, ValueError) as error:
             if not self._best:
                 raise ValueError(f"The fit cannot start, as the model fails with its first values: {error}") from None
             self._failures.append(str(error))
             self._say(f"failed: {error}")
             return np.full(len(self._measured), np.nan)
+
+    def _attempt(self, variables: Array, to_beat: float) -> Array:
+        """Return the residuals of a trial, which becomes the best if the sum of their squares is low enough."""
+        self._trials += 1
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            trial, slopes = self._try(variables)
+            trial.warnings += dict.fromkeys(str(w.message) for w in caught if w.category is UserWarning)
+            if not self._best or trial.squares < to_beat:
+                self._improve(trial, slopes)
         values = ", ".join(f"{name} = {value:.5g}" for name, value in self._values(variables).items())
         self._say(f"misfit {_rms(trial.predicted - self._measured):.5g}{' (best)' * (trial is self._best)}, {values}")
         return trial.residuals
@@ -149,14 +209,13 @@ class Search:
 
     def _improve(self, trial: _Trial, slopes: Array) -> None:
         """Complete the Jacobian of a trial by central differences, and make it the best."""
-        before, self._best, nudge = self._best, trial, _NUDGE * self._accuracy**0.5
+        before, self._best, values = self._best, trial, self._values(trial.variables)
+        nudges = _NUDGE * self._accuracy**0.5 * np.diag([u.nearby(values[u.name]) for u in self.unknowns])
         try:
             for experiment, index in (
                 (e, self._names.index(name)) for e in self._experiments for name in e.differenced
             ):
-                ends = np.clip(
-                    trial.variables + np.outer([-nudge, nudge], np.eye(len(self._names))[index]), *self._bounds
-                )
+                ends = np.clip(trial.variables + np.outer([-1, 1], nudges[index]), *self._bounds)
                 low, high = (experiment.predict(self._fixed | self._values(e), [], self._after_step)[0] for e in ends)
                 slopes[experiment.rows, index] = self._comm.bcast((high - low) / np.ptp(ends[:, index]))
         except (StepError, ValueError):
@@ -172,7 +231,7 @@ class Search:
         gain, bounded = self._gain(1.0)
         values = self._values(variables).values()
         arrived = [uncertainty.on_bound(unknown, value) for unknown, value in zip(self.unknowns, values, strict=True)]
-        if gain <= _NEAR * self._scatter() * len(self._names) ** 0.5 and all(arrived[index] for index in bounded):
+        if gain <= self._least_gain() and all(arrived[index] for index in bounded):
             raise _Converged
         return self._best.jacobian
 
@@ -180,20 +239,32 @@ class Search:
         assert self._best
         return float(np.linalg.norm(self._best.residuals)) / max(len(self._measured) - len(self._names), 1) ** 0.5
 
+    def _least_gain(self) -> float:
+        return _NEAR * self._scatter() * len(self._names) ** 0.5
+
     def _gain(self, reach: float) -> tuple[float, list[int]]:
         """Return how far the linearised fit would move the residuals, if no variable changes by more than ``reach``.
 
         Also return the variables that it would take to a nearby bound.
         """
+        assert self._best
+        gain, step, active = self._linearised(np.clip(self._bounds - self._best.variables, -reach, reach))
+        return gain, np.flatnonzero((active != 0) & (abs(step) < _NEARBY)).tolist()
+
+    def _linearised(self, limits: Array) -> tuple[float, Array, Array]:
+        """Return how far the best step within ``limits`` would move the residuals, that step, and its active limits."""
         best = self._best
         assert best
         assert best.jacobian is not None
-        if not (size := np.linalg.norm(best.residuals)):
-            return 0.0, []
-        bounds = np.clip(self._bounds - best.variables, -reach, reach)
-        found = lsq_linear(best.jacobian / size, -best.residuals / size, bounds, method="bvls")
-        bounded = np.flatnonzero((found.active_mask != 0) & (abs(found.x) < _NEARBY))
-        return float(np.linalg.norm(best.jacobian @ found.x)), bounded.tolist()
+        size, norms = np.linalg.norm(best.residuals), np.linalg.norm(best.jacobian, axis=0)
+        step, active = np.zeros((2, len(norms)))
+        if (free := (norms > _NO_EFFECT * size) & (size > 0)).any():
+            units = size / norms[free]  # in which all columns are alike, however small their effects
+            found = lsq_linear(
+                best.jacobian[:, free] / norms[free], -best.residuals / size, limits[:, free] / units, method="bvls"
+            )
+            step[free], active[free] = found.x * units, found.active_mask
+        return float(np.linalg.norm(best.jacobian @ step)), step, active
 
     def _why_stalled(self) -> str | None:
         noise = self._accuracy * np.linalg.norm(self._factors * self._measured)

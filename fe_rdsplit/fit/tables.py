@@ -22,12 +22,16 @@ _DECADES = 10  # the ratio of two bounds above which a parameter is sought on a 
 
 @dataclass(frozen=True)
 class Unknown:
-    """A parameter to fit. The search sees it as a variable that is 1 at the ``start``, and changes by about 1."""
+    """A parameter to fit. The search sees it as a variable that is 1 at the ``start``, and changes by about 1.
+
+    Its ``size`` is the largest of its starts so far.
+    """
 
     name: str
     start: float
     low: float
     high: float
+    size: float
 
     @property
     def logarithmic(self) -> bool:
@@ -37,10 +41,11 @@ class Unknown:
     def unit(self) -> float:
         """The change that counts as large, on a plain scale."""
         span = self.high - self.low
-        return min(max(abs(self.start), span / _DECADES), span) if span < math.inf else abs(self.start) or 1.0
+        return min(max(self.size, span / _DECADES), span) if span < math.inf else self.size or 1.0
 
     def starting_at(self, value: float) -> "Unknown":
-        return replace(self, start=min(max(value, self.low), self.high))
+        start = min(max(value, self.low), self.high)
+        return replace(self, start=start, size=max(self.size, abs(start)))
 
     def variable(self, value: float) -> float:
         return 1 + (math.log(value / self.start) if self.logarithmic else (value - self.start) / self.unit)
@@ -52,6 +57,10 @@ class Unknown:
     def slope(self, value: float) -> float:
         """Return the derivative of the parameter by the variable."""
         return value if self.logarithmic else self.unit
+
+    def nearby(self, value: float) -> float:
+        """Return a change of the variable that is at most 1, and no more than the size of a value in wide bounds."""
+        return min(max(abs(value), self.size / _DECADES) / self.slope(value), 1) or 1.0
 
 
 @dataclass(frozen=True)
@@ -127,7 +136,7 @@ def _unknown(name: str, entry: Any, scope: Scope) -> Unknown:
         raise ValueError(f"{label} must rise, but are {low:g} and {high:g}")
     if not low <= start <= high:
         raise ValueError(f"{name} starts at {start:g}, outside its bounds in [fit], {low:g} and {high:g}")
-    return Unknown(name, start, low, high)
+    return Unknown(name, start, low, high, abs(start))
 
 
 def _data(table: Table, source: ModelFile, scope: Scope) -> Data:

@@ -64,11 +64,7 @@ def on_bound(unknown: Unknown, value: float) -> str | None:
     """Return ``"lower"`` or ``"upper"`` if a parameter has ended there."""
     gaps = {"lower": value - unknown.low, "upper": unknown.high - value}
     return next(
-        (
-            side
-            for side, gap in gaps.items()
-            if gap <= _ON_BOUND * min(unknown.slope(value), abs(unknown.start) or np.inf)
-        ),
+        (side for side, gap in gaps.items() if gap <= _ON_BOUND * min(unknown.slope(value), unknown.size or np.inf)),
         None,
     )
 

@@ -284,3 +284,19 @@ def test_the_keys_of_an_experiment_see_what_it_sets(folder):
     assert fit.parameters == pytest.approx({"k": 0.7, "c0": 3e20}, rel=1e-4)
     with pytest.raises(ValueError, match=r"time_scale in .* depends on k, which is fitted"):
         fit_model(write(folder, (TIMES, decay(TIMES), 'time_scale = "5 * k"')))
+
+
+@pytest.mark.parametrize("start", [{}, {"c0": 1}, {"k": 0, "c0": 0}])
+def test_a_start_that_gives_no_scale(folder, start):
+    """The background starts at zero, and is far from 1 in these units."""
+    data = TIMES, decay(TIMES) + 5e19 + 1e17 * np.cos(9 * TIMES), 'observe = "mean_A + b"'
+    parts = {"bounds": "k = [0, 9], c0 = [0, inf], b = [-inf, inf]", "time": "end = 3\ntolerance = 1e-4"}
+    fit = fit_model(write(folder, data, parameters="b = 0", **parts), values=start)
+    assert fit.parameters == pytest.approx({"k": 0.7, "c0": 3e20, "b": 5e19}, rel=0.01)
+
+
+def test_differences_in_wide_bounds(folder):
+    data, parts = (TIMES, decay(TIMES), 'observe = "max_A"\nerror = 1e18'), {"bounds": "k = [0, 1e6]"}
+    with pytest.warns(UserWarning, match="max_A has no derivative"):
+        fit = fit_model(write(folder, data, **parts), values={"k": 0.69, "c0": 3e20})
+    assert fit.errors["k"] == pytest.approx(1e18 / np.linalg.norm(TIMES * decay(TIMES)), rel=0.01)
