@@ -313,6 +313,8 @@ class Search:
         yield from self._on_differences()
         if note := uncertainty.misfit_note(self.data, predicted, len(self._names)):
             yield note
+        if note := uncertainty.pattern_note(self.data, predicted, self._accuracy):
+            yield note
 
     def _save(self, fit: Fit) -> None:
         assert self._best

@@ -7,6 +7,7 @@ import signal
 
 import numpy as np
 import pytest
+from scipy.linalg import block_diag
 from scipy.optimize import curve_fit
 from support import WORLD, in_parallel
 
@@ -14,7 +15,7 @@ from fe_rdsplit import fit_model, read_model
 from fe_rdsplit.cli import main
 from fe_rdsplit.fit import uncertainty
 from fe_rdsplit.fit.search import Search
-from fe_rdsplit.fit.tables import Data
+from fe_rdsplit.fit.tables import Data, Unknown
 from fe_rdsplit.support.parallel import on_root
 
 MODEL = """
@@ -45,6 +46,7 @@ PLAIN = {
     "bounds": "k = [1e-3, 10], c0 = [0, inf]",
 }
 TIMES = np.linspace(0, 3, 13)
+pytestmark = pytest.mark.filterwarnings("ignore:The data are more precise")  # as most here have no noise
 
 
 def decay(t, k=0.7, c0=3e20):
@@ -300,3 +302,24 @@ def test_differences_in_wide_bounds(folder):
     with pytest.warns(UserWarning, match="max_A has no derivative"):
         fit = fit_model(write(folder, data, **parts), values={"k": 0.69, "c0": 3e20})
     assert fit.errors["k"] == pytest.approx(1e18 / np.linalg.norm(TIMES * decay(TIMES)), rel=0.01)
+
+
+def test_doubts_about_the_errors():
+    """A straight line is fitted to one file, and a constant of its own to a second with one value."""
+    x, noise = np.linspace(1, 2, 40), np.random.default_rng(0).normal(size=40)
+    unknowns = [Unknown(name, 1, 0, math.inf, 1) for name in "abc"]
+
+    def notes(y, accuracy):
+        data = [Data("", "f", x[: len(v)], v, None, 1.0, "", {}, None, None, None) for v in (y, np.ones(1))]
+        design, factors = block_diag(np.c_[x, x**0], 1), np.concatenate([own.factors for own in data])
+        best = np.linalg.lstsq(design, measured := np.r_[y, 1])[0]
+        found = uncertainty.estimate(data, factors * (design @ best - measured), factors[:, None] * design, accuracy)
+        pattern = uncertainty.pattern_note(data, np.split(design @ best, [40]), accuracy)
+        return [kind + name for kind, name, _ in uncertainty.doubts(unknowns, best, found)] + ["pattern"] * bool(
+            pattern
+        )
+
+    assert notes(x + 1 + 1e-3 * noise, 1e-6) == ["no_errorc"]
+    assert notes(x + 1 + 1e-3 * noise, 1e-2) == ["no_errorc", "rough"]
+    assert notes(x + 1 + 1e-3 * (noise + 3 * np.sin(9 * x)), 1e-6) == ["no_errorc", "pattern"]
+    assert notes(x + 1e-4 + 1e-6 * noise, 1e-9) == ["no_errorc"]  # b is small, but not on its bound
