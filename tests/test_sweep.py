@@ -13,6 +13,7 @@ from support import WORLD, in_parallel, outside_mpi
 
 from fe_rdsplit import sweep_model
 from fe_rdsplit.cli import main
+from fe_rdsplit.io.output.folder import Folder
 from fe_rdsplit.support.parallel import on_root
 
 MODEL = """
@@ -77,3 +78,15 @@ def test_faults(model, folder, values, options, message):
     with pytest.raises(ValueError, match=message):
         sweep_model(model, values, folder / "out", **options)
     assert not (folder / "out").exists()
+
+
+def test_a_signal_in_a_last_step_stops_and_a_failed_run_is_tried_again(model, folder, monkeypatch):
+    model.write_text(MODEL.replace("tolerance = 1e-6", "step = 1"))
+    write, faults = Folder.add, iter([lambda: 1 / 0, lambda: signal.raise_signal(signal.SIGTERM)])
+    with monkeypatch.context() as patch:
+        patch.setattr(Folder, "add", lambda own, row, t, files: (t and next(faults)(), write(own, row, t, files)))
+        with pytest.raises(KeyboardInterrupt, match="after 2 of 3 runs"):
+            sweep_model(model, {"k": [1, 2, 3]}, folder / "out", jobs=1)
+    assert [row["status"] for row in table(folder / "out")] == ["failed", "done", "waiting"]
+    rows = sweep_model(model, {"k": [1, 2, 3]}, folder / "out", jobs=1, resume=True)
+    assert [row["total_A"] for row in rows] == pytest.approx([math.exp(-k) for k in (1, 2, 3)], rel=0.01)

@@ -18,9 +18,13 @@ if __name__ == "__main__":
         os.kill(os.getpid(), signal.SIGTERM)  # the sweep is over or gone. A run in hand writes its checkpoint first.
 
     Thread(target=listen, daemon=True).start()
+    from ..support.interrupts import catching_signals
     from .runs import Run
 
     with suppress(KeyboardInterrupt, BrokenPipeError):
-        while True:
-            Run(**json.loads(orders.get())).carry_out()
+        caught: list[int] = []
+        while not caught:
+            run = Run(**json.loads(orders.get()))
+            with catching_signals() as caught:
+                run.carry_out()
             print("done", file=replies)

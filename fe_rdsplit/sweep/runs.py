@@ -1,6 +1,7 @@
 """One run of a sweep, and the processes that share many."""
 
 import json
+import math
 import os
 import subprocess
 import sys
@@ -58,7 +59,7 @@ class Run:
             partial.write_text(json.dumps({"status": status, "message": " ".join(message.split()), "results": results}))
 
     def carry_out(self) -> None:
-        """Run it on this rank alone, from its checkpoint if it has one. Only an interrupt or a full disk is raised."""
+        """Run it on this rank alone, from its checkpoint if any. Only an interrupt or a lack of room is raised."""
         folder = Folder(self.folder)
         try:
             with warnings.catch_warnings(record=True, action="always") as caught:
@@ -69,7 +70,12 @@ class Run:
                 results = {text: float(Observable(repr(text), text, last, scope)(last)[0]) for text in self.results}
         except (StepError, ValueError) as error:
             return self.finish("failed", str(error))
+        except (OSError, MemoryError):
+            raise
+        except Exception as error:  # these values may be the only ones that meet it
+            return self.finish("failed", f"{type(error).__name__}: {error}")
         doubts = dict.fromkeys(str(warning.message) for warning in caught if warning.category is UserWarning)
+        doubts |= {f"{text} has no finite value.": None for text, value in results.items() if not math.isfinite(value)}
         self.finish("done", " ".join(doubts), results)
 
 
@@ -97,7 +103,8 @@ def share(runs: Sequence[Run], jobs: int, watch: Callable[[], None]) -> None:
                     print(json.dumps(asdict(run)), file=process.stdin)
                 if not stopping and not process.stdout.readline() and not stopping:
                     status, process = process.wait(), None
-                    run.finish("failed", f"Its process ended with the status {status}. Perhaps the memory ran out.")
+                    cause = "Perhaps the memory ran out, or the disk is full." if status else "A signal has stopped it."
+                    run.finish("failed", f"Its process ended with the status {status}. {cause} --resume tries again.")
 
     with ThreadPoolExecutor(jobs) as threads:
         try:

@@ -86,7 +86,7 @@ def sweep_model(
     plan = {"format": FORMAT, "model": source.text, "values": cases, "results": results}
     try:
         on_root(comm, lambda: _begin(folder, plan, resume, overwrite))
-        _carry_out(runs, on_root(comm, lambda: [run for run in runs if not run.outcome()]), jobs, progress, comm)
+        _carry_out(runs, on_root(comm, lambda: _reopen(runs)), jobs, progress, comm)
         return on_root(comm, lambda: _write(runs, plot=True))
     finally:
         folder.release()
@@ -119,6 +119,8 @@ def _checked(source: ModelFile, case: Mapping[str, float], results: list[str]) -
     history = History(model.stepper, model.probes, model.derived)
     with source.naming_faults():
         source.scope(case)
+        for name in case.keys() & {"run", "status", "message"}:
+            raise ValueError(f"the table of a sweep has a column {name} of its own. Rename the parameter")
         for text in results:
             Observable(f"the result {text!r}", text, history.columns, scope)
     return list(dict.fromkeys(results)) or [f"total_{name}" for name in model.stepper.problem.species]
@@ -147,6 +149,14 @@ def _begin(folder: Folder, plan: dict[str, Any], resume: bool, overwrite: bool) 
         shutil.rmtree(path)
     with replacing(record) as partial:
         partial.write_text(json.dumps(plan, indent=1))
+
+
+def _reopen(runs: Sequence[Run]) -> list[Run]:
+    """Return the runs that are not done. A failed one waits again, as the cause may have been a kill or a full disk."""
+    left = [run for run in runs if (run.outcome() or {}).get("status") != "done"]
+    for run in left:
+        run.record.unlink(missing_ok=True)
+    return left
 
 
 def _carry_out(runs: list[Run], left: list[Run], jobs: int, progress: bool, comm: MPI.Comm) -> None:
