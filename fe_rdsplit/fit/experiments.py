@@ -60,7 +60,8 @@ class Experiment:
 
         names = [name for name in fitted if name not in self._values]
         if cause(names):
-            self._prepare(values, [])  # a fault of the model itself is an error
+            with warnings.catch_warnings(action="ignore"):
+                self._prepare(values, [])  # a fault of the model itself is an error
             self.differenced = {name: found for name in names if (found := cause([name]))}
         self.varied = [name for name in names if name not in self.differenced]
 

@@ -107,6 +107,8 @@ def read_best(folder: Path) -> tuple[dict[str, Any], dict[str, float]]:
 def _fitted_model(source: ModelFile, values: Mapping[str, Any], folder: Path) -> str:
     """Return the model file with other values and with paths from another folder, but with its layout and comments."""
     document: Any = tomlkit.parse(source.text)
+    if "parameters" not in document:  # all are an SBML file's
+        document["parameters"] = {}
     for name, value in values.items():
         table, (outer, _, inner) = document["parameters"], name.partition(".")
         table, key = (table[outer], inner) if inner and outer in table else (table, name)

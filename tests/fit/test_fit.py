@@ -254,6 +254,7 @@ def test_an_interrupt_keeps_the_best_and_resumes(folder, monkeypatch, capsys):
         ("", {"bounds": "K = [0, 1]"}, "needs its start in .parameters.. Did you mean 'k'"),
         ("", {"bounds": "k = [1, 2]"}, "k starts at 0.2, outside its bounds"),
         ('observe = "[mean_B]"', {}, "'mean_B' is unknown. Did you mean 'mean_A'"),
+        ('observe = "A"', {}, "A is a species, and no column. Its columns include total_A"),
         ('against = "1 + t"', {}, "does not rise through that"),
         ("set = { T = 1 }", {}, "no parameter 'T' to set"),
         ("error = 0", {}, "error in .* must be a finite, positive number"),

@@ -145,6 +145,10 @@ class Scope:
             bare = name[1:-1].strip() if name[0] == "[" else name
             if bare in columns and bare != "t":
                 return Parsed(Symbol(bare))
+            if bare in self._species and (
+                own := [c for c in columns if re.fullmatch(rf"[a-z]+_{re.escape(bare)}(@.*)?", c)]
+            ):
+                raise ValueError(f"{bare} is a species, and no column. Its columns include {', '.join(own[:8])}")
             if bare not in self._parameters and bare not in self._known:
                 hint = suggestion(bare, [*columns, *self._parameters]) or " Use a column's heading, or a parameter."
                 raise ValueError(f"{bare!r} is unknown.{hint}")
