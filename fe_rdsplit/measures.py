@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import TypeAlias
 
 import firedrake as fd
+import numpy as np
 
 from .boundary import BoundaryCondition
 from .chemistry.equation import format_sum
@@ -14,11 +15,13 @@ from .discrete import diagnostics
 from .discrete.state import State
 from .methods import balance
 from .problem import Problem
-from .support.parallel import Array
+from .support.parallel import Array, warn
 from .system.sensitivity.parameter import Parameter
 from .system.system import System
 
 By: TypeAlias = fd.Constant | str | None
+
+_REPAIRED = 1e-3  # the share of a species' mass whose repair makes its sensitivities err by about as much
 
 
 class Measures(ABC):
@@ -29,6 +32,7 @@ class Measures(ABC):
     concentrations: Concentrations
     t: float
     _system: System
+    _doubted = False
 
     @property
     @abstractmethod
@@ -61,8 +65,24 @@ class Measures(ABC):
     def _index(self, parameter: fd.Constant | str) -> int:
         for index, known in enumerate(self.parameters):
             if parameter is known.constant or (isinstance(parameter, str) and parameter == known.name):
+                self._doubt_repairs()
                 return index
         raise ValueError(f"The stepper has no sensitivity to {parameter!r}. Give it that in sensitivities=[...].")
+
+    def _doubt_repairs(self) -> None:
+        """Warn once if much mass has been moved to fill negative values, as the sensitivities do not follow that."""
+        problem, state = self.problem, self.state
+        if self._doubted or not state.repaired.any():
+            return
+        first, last = (diagnostics.totals(problem.storage, values) for values in (problem.initial, state.values))
+        for row in np.flatnonzero(state.repaired > _REPAIRED * np.maximum(abs(first), abs(last)))[:1]:
+            self._doubted = True
+            warn(
+                problem.space.comm,
+                f"The sensitivities may be wrong by several per cent, as they leave out the repair that keeps "
+                f"{problem.species[row]} from going negative. That comes from obtuse cells or a skewed tensor. Refine "
+                "or improve the mesh where that species is steep.",
+            )
 
     def state_or_derivative(self, by: By) -> State:
         """Return the `state`, or its derivative by one of the ``sensitivities``."""

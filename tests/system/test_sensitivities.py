@@ -273,3 +273,14 @@ def test_the_adjoint_is_refused_in_words():
     finally:
         pause_annotation()
         get_working_tape().clear_tape()
+
+
+@pytest.mark.filterwarnings("ignore:The mesh does not resolve")
+def test_a_repair_is_not_differentiated_and_says_so():
+    mesh, height = fd.UnitSquareMesh(6, 6), Constant(0.5)
+    x, y = fd.SpatialCoordinate(mesh)
+    spot = conditional(abs(x - 0.5) + abs(y - 0.5) < 0.2, height, 0)
+    problem = Problem(mesh, [], {"A": [[1, 0.9], [0.9, 1]]}, {"A": spot})
+    stepper = finished(StrangStepper(problem, tolerance=1e-2, sensitivities=height), 0.01)
+    with pytest.warns(UserWarning, match="leave out the repair that keeps A"):
+        assert stepper.totals(by=height)["A"] == pytest.approx(stepper.totals()["A"] / 0.5)
