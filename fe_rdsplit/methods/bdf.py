@@ -131,7 +131,7 @@ class BDF:
         equation.review()
         values, related = self.values(Past(equation.c, trial.crossed, 0.0)), problem.largest_related(size)
         stores = np.array([~storage.algebraic for storage in problem.storage])
-        least = np.where(related > 0, _NOTHING * related, np.inf)[:, None]
+        least = _NOTHING * np.where(related > 0, related, 1)[:, None]  # water makes its ions from nothing
         np.copyto(values, state.values, where=stores & (abs(values - state.values) < least))
         if not (sizes(problem.space, values - state.values) > _SETTLED * size).any():
             equation.c[:] = self.past[0].state

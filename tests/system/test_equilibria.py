@@ -75,6 +75,22 @@ def test_a_front_with_freundlichs_isotherm_starts_and_restarts(order):
     assert stepper.means() == pytest.approx({"a": 1, "b": 2}, rel=1e-8)
 
 
+def test_two_equilibria_share_a_species_on_an_empty_wall():
+    reactions = [Reaction("B + S <=> T", K=2), Reaction("G <=> 2 B", K=0.25, on="left")]
+    initial, D = {"G": 1.5, "B": 0, "S": 1, "T": 0}, {"B": 1, "S": 0, "T": 0}
+    (
+        stepper := StrangStepper(Problem(graded_mesh([0, 1], 10), reactions, D, initial, well_mixed={"G": 1}))
+    ).solve_steady()
+    assert stepper.means() == pytest.approx({"G": 1, "B": 0.5, "S": 0.5, "T": 0.5})
+
+
+def test_water_makes_its_ions_from_nothing():
+    problem = Problem(interval(), [Reaction("0 <=> H + OH", K=1e-14)], {"H": 1, "OH": 1}, {"H": 0, "OH": 0})
+    assert finished(StrangStepper(problem, tolerance=1e-4), 1).means() == pytest.approx(
+        {"H": 1e-7, "OH": 1e-7}, abs=0, rel=1e-6
+    )
+
+
 def test_an_acid_is_titrated():
     """A base is fed into a weak acid. Half way pH = pKa, and at the equivalence point hydrolysis sets it."""
     reactions = [Reaction("0 <=> H + OH", K=1e-14), Reaction("HA <=> H + A", K=1e-5), Reaction("0 -> OH", 0.1)]

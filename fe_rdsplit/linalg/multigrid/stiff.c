@@ -92,10 +92,16 @@ static int64_t combine(const Zone *z, int64_t node, const Workspace *w)
          * digits. */
         double fastest = 0;
         for (int64_t i = n; i--;) if (!used[i] && w->rows[i * w->width + n + r]) pivot = i;
-        for (int64_t p = 0; p < z->partial_count && pivot >= 0; p++) if (z->partial[p][0] == r) {
-            const int32_t j = z->partial[p][1];
-            const double speed = used[j] ? 0 : fabs(w->rows[j * w->width + n + r] * RATE(z, p, node)) / w->own[j];
-            slopes |= RATE(z, p, node) != 0;
+        double slope[n];
+        memset(slope, 0, sizeof slope);
+        for (int64_t p = 0; p < z->partial_count && pivot >= 0; p++) if (z->partial[p][0] == r)
+            slope[z->partial[p][1]] += RATE(z, p, node), slopes |= RATE(z, p, node) != 0;
+        for (int64_t k = 0; k < placed && instant; k++) { /* A species that an earlier law sets passes its slope on. */
+            const double *law = w->matrix + w->order[k] * n, own = law[w->order[k]], factor = slope[w->order[k]];
+            for (int64_t j = 0; j < n && own && factor; j++) slope[j] -= factor / own * law[j];
+        }
+        for (int64_t j = 0; j < n; j++) {
+            const double speed = used[j] ? 0 : fabs(w->rows[j * w->width + n + r] * slope[j]) / w->own[j];
             if (speed > fastest) fastest = speed, pivot = j;
         }
         if (pivot < 0 || !slopes) { /* an equilibrium that follows from the others, or that can move nothing here */
@@ -108,6 +114,7 @@ static int64_t combine(const Zone *z, int64_t node, const Workspace *w)
             continue;
         }
         used[w->order[placed++] = pivot] = PIVOT, w->reaction[pivot] = r;
+        memcpy(w->matrix + pivot * n, slope, sizeof slope);
         const double *source = w->rows + pivot * w->width;
         for (int64_t i = 0; i < n; i++) if (used[i] != PIVOT && w->rows[i * w->width + n + r]) {
             double *row = w->rows + i * w->width;
