@@ -11,6 +11,7 @@
 #define USUAL 2 /* by which GMRES lengthens the correction of a good cycle, as the allowed errors take for granted */
 #define KEPT 4         /* products of GMRES from which its residual can be had for nothing. Most solves need no more. */
 #define PATIENCE 4     /* iterations after which the error must have begun to fall */
+#define STALLED 1e-9   /* the share of a size that rounding in algebraic equations may still leave by then */
 
 typedef struct {
     Equation *equation;
@@ -218,6 +219,8 @@ static PetscErrorCode test(SNES snes, PetscInt iteration, PetscReal x, PetscReal
     else if (newton->own_test && newton->relative <= ROUNDING) *reason = SNES_CONVERGED_SNORM_RELATIVE;
     else if (newton->own_test) return SNESConvergedDefault(snes, iteration, x, y, f, reason, NULL);
     else if (newton->scaled_error <= 1) *reason = SNES_CONVERGED_FNORM_RELATIVE;
+    else if (iteration >= PATIENCE && newton->algebraic && newton->relative <= STALLED)
+        *reason = SNES_CONVERGED_SNORM_RELATIVE;
     else if (iteration >= PATIENCE && newton->scaled_error > newton->worst) *reason = SNES_DIVERGED_DTOL;
     return PETSC_SUCCESS;
 }

@@ -100,3 +100,20 @@ def test_poisson_and_boltzmann_follow_a_jump():
     stepper = StrangStepper(problem, tolerance=1e-4)
     assert gouy_chapman_error(stepper, 0.05, 1) < 1e-3
     assert gouy_chapman_error(finished(stepper, 2), 0.05, 12) < 1e-3
+
+
+def test_a_thin_double_layer_with_waters_equilibrium_comes_to_rest():
+    charge = p - n + concentration("H") - concentration("OH")
+    start = {"p": 1, "n": 1, "H": 1e-5, "phi": 0}
+    problem = Problem(
+        graded_mesh(np.r_[0, np.geomspace(2e-7, 1, 80)]),
+        [Reaction("0 -> phi", rate=charge), Reaction("0 <=> H + OH", K=1e-10)],
+        {"p": 1, "n": 1, "H": 7, "OH": 4, "phi": 2e-10},
+        start | {"OH": 1e-5},
+        capacity={"phi": 0},
+        potential={"p": phi, "n": -phi, "H": phi, "OH": -phi},
+        bcs=[Dirichlet("phi", 3, on="left"), *(Dirichlet(*held, on="right") for held in start.items())],
+    )
+    stepper = finished(StrangStepper(problem, tolerance=1e-3), 20)
+    assert stepper.extremes()["H"][0] == pytest.approx(1e-5 * math.exp(-3), rel=1e-3)
+    assert stepper.statistics.steps < 300
