@@ -40,8 +40,8 @@ class Measures(ABC):
         """The solution and its accounts as arrays."""
 
     @abstractmethod
-    def _balances(self) -> list[balance.Balance]:
-        """Return the present fluxes and rates, and then their derivatives by each parameter."""
+    def _balances(self, *, rates: bool) -> list[balance.Balance]:
+        """Return the present fluxes, with the ``rates`` if needed, and then their derivatives by each parameter."""
 
     def free_energy(self) -> float:
         """Return the integral of ``sum_i c_i (ln c_i - 1 + U_i + potential_i)``, which never rises in a closed system.
@@ -88,8 +88,8 @@ class Measures(ABC):
         """Return the `state`, or its derivative by one of the ``sensitivities``."""
         return self.state if by is None else self.state.sensitivities[self._index(by)]
 
-    def _balance(self, by: By) -> balance.Balance:
-        return self._balances()[0 if by is None else 1 + self._index(by)]
+    def _balance(self, by: By, *, rates: bool = False) -> balance.Balance:
+        return self._balances(rates=rates)[0 if by is None else 1 + self._index(by)]
 
     def totals(self, by: By = None) -> dict[str, float]:
         """Return the integral of each species over its place, with its capacity or its well-mixed volume."""
@@ -133,7 +133,7 @@ class Measures(ABC):
         """Return each reaction's present net rate, integrated over where it acts. Those of one ``name`` add up."""
         reactions, result = self.problem.network.reactions, dict[str, float]()
         if reactions:
-            net, values = self._balance(by).rates, self.state_or_derivative(by).values
+            net, values = self._balance(by, rates=True).rates, self.state_or_derivative(by).values
             derivatives = None if by is None else (self.parameters[self._index(by)].derived, values)
             rates = balance.by_reaction(self.problem, net, self.state.values, derivatives)
             for reaction, rate in zip(reactions, rates, strict=True):

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import firedrake as fd
@@ -51,6 +51,16 @@ _WRITTEN = (
     "amount was added. Write stepper.concentrations[name] = expression, and they follow."
 )
 Observer = Callable[["StrangStepper"], object]
+
+
+class _Mark(NamedTuple):
+    """The array of a stepper's ``values``, and its time with the stamp of its coefficients."""
+
+    values: Array
+    when: tuple
+
+    def is_at(self, other: "_Mark | None") -> bool:
+        return other is not None and self.values is other.values and self.when == other.when
 
 
 class StrangStepper(Measures):
@@ -185,7 +195,7 @@ class StrangStepper(Measures):
         starts = [self.concentrations.read(), *(parameter.derived.initial for parameter in self.parameters)]
         first, *others = (State.starting(v, len(problem.bcs), diagnostics.sizes(problem.space, v)) for v in starts)
         self._state = replace(first, sensitivities=tuple(others))
-        self._measured: tuple[Any, Any, list[balance.Balance]] = None, None, []
+        self._measured: tuple[_Mark | None, bool, list[balance.Balance]] = None, False, []
         self._last_step: Step | None = None
         given = problem.coefficients
         self._stamp = Stamp(problem.space, *(c.expression for c in given), ignore=problem.is_driven)
@@ -196,7 +206,8 @@ class StrangStepper(Measures):
         # Build what the first step needs, so that its faults show now. The rest waits until it is needed.
         _ = self.controller.multistep.bdf if self.controller.starts_coupled else (split.reaction, split.diffusion)
         self._unsettled, self._tables = True, TableRanges(problem)
-        self._steady: tuple[Any, ...] = ()  # the values, the time and the stamp after `solve_steady`
+        self._steady: _Mark | None = None  # where `solve_steady` has left it
+        self._stepped: _Mark | None = None  # and where the last step has
         try:
             self._settle()
         except StepError as error:
@@ -232,6 +243,7 @@ class StrangStepper(Measures):
         finally:
             assign(self.problem.time, self.t)
         self._left_at, _REACHED[self.problem.time] = (self.t, self._stamp()), self.t
+        self._stepped = self._mark()
         self._tables.check(self._state.values, self.t)
         self.statistics.steps += 1
         self.statistics.coupled_steps += controller.coupled
@@ -290,7 +302,8 @@ class StrangStepper(Measures):
             self.controller.interrupt()
             assign(self.problem.time, self.t)
         self._tables.check(self._state.values, self.t)
-        self._last_step, self._unsettled, self._steady = None, False, (self._state.values, self.t, self._stamp())
+        self._last_step, self._unsettled = None, False
+        self._steady = _Mark(self._state.values, (self.t, self._stamp()))
         self.controller.monitor.measure_next()
 
     def run(
@@ -381,14 +394,19 @@ class StrangStepper(Measures):
         self.controller.load(control)
         self._left_at = t, self._stamp()
 
-    def _balances(self) -> list[balance.Balance]:
-        has_past = self.has_past()
-        if self._measured[0] is not self._state.values or self._measured[1] != self._left_at:
-            self._measured = self._state.values, self._left_at, self._measure(has_past)
+    def _mark(self) -> _Mark:
+        return _Mark(self._state.values, self._left_at)
+
+    def _balances(self, *, rates: bool) -> list[balance.Balance]:
+        has_past, now = self.has_past(), self._mark()
+        again = rates and not self.controller.coupled and now.is_at(self._stepped)
+        if not now.is_at(self._measured[0]) or self._measured[1] != again:
+            self._measured = now, again, self._measure(has_past, again)
         return self._measured[2]
 
-    def _measure(self, has_past: bool) -> list[balance.Balance]:
-        multistep, values = self.controller.multistep, self._state.values
+    def _measure(self, has_past: bool, again: bool) -> list[balance.Balance]:
+        """The rates after a split step may need that step ``again``, coupled."""
+        multistep = self.controller.multistep
         # A step ends on the values from just before a jump.
         t = self.t - margin(self.t, self._last_step.dt) if self._last_step else self.t
         work = vars(self.statistics).copy()
@@ -396,8 +414,10 @@ class StrangStepper(Measures):
             if has_past and len(multistep.bdf.past) > 1:
                 t = self.t - margin(self.t, multistep.bdf.past[0].step)
                 return balance.after_steps(multistep.bdf, multistep.state.order, t)
-            if self._steady and self._steady[0] is values and self._steady[1:] == self._left_at:
+            if self._mark().is_at(self._steady):
                 return balance.at_rest(multistep.bdf, self._state, t)
+            if again and self._last_step and (found := self.controller.balance_of_fast_reactions(self._last_step)):
+                return found
             return balance.without_past(multistep.bdf, self._state, t, backward=t < self.t)
         finally:
             vars(self.statistics).update(work)

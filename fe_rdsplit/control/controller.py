@@ -6,6 +6,7 @@ from typing import Any
 
 from ..discrete.diagnostics import sizes
 from ..discrete.state import State
+from ..methods import balance
 from ..methods.bdf import BDF
 from ..methods.split import SplitStep
 from ..support.checks import number
@@ -15,6 +16,7 @@ from .forcing import Forcing
 from .monitor import SplittingMonitor
 from .multistep import Multistep
 from .norm import Tolerance
+from .sampling import margin
 from .step import Step, shorten
 
 COUPLINGS = ("auto", "split", "coupled")
@@ -137,6 +139,23 @@ class Controller:
             return self.multistep.cover(state, t, end)
         self.multistep.forget_past()
         return after, 1
+
+    def balance_of_fast_reactions(self, step: Step) -> list[balance.Balance] | None:
+        """Measure the end of a split step by covering it with coupled ones, if a reaction is faster than the step.
+
+        Its last stage has then brought that reaction to rest, although transport keeps it going.
+        """
+        multistep, saved, end = self.multistep, self.save(), step.t - margin(step.t, step.dt)
+        try:
+            multistep.bdf.begin(step.after.copy(), end, settle=False)
+            if multistep.bdf.equation.turnover(end).reaction.max() * step.dt <= 1:
+                return None
+            multistep.forget_past()
+            multistep.cover(step.after.with_values(step.before), step.t - step.dt, step.t)
+            return balance.after_steps(multistep.bdf, multistep.state.order, end)
+        finally:
+            multistep.forget_past()
+            self.load(saved)
 
     def is_steady(self, step: Step, tolerance: float, horizon: float) -> bool:
         """Whether the run has come to rest after this step. A split step can do so on a state of its own."""

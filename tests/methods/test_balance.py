@@ -78,3 +78,15 @@ def test_measuring_leaves_a_run_as_it_is():
     watched.run(1, observers=lambda s: (s.fluxes(), s.rates()))
     assert (whole(watched) == whole(plain)).all()
     assert watched.statistics == plain.statistics
+
+
+@in_parallel
+@pytest.mark.parametrize("coupling", ["auto", "split"])
+def test_a_fast_reaction_has_its_rate_after_a_split_step(coupling):
+    """Nine tenths of what leaks out were sorbed."""
+    leak = Robin("A", 0.01, on=1)
+    problem = Problem(interval(), [Reaction("A <=> B", 9e6, 1e6)], {"A": 10, "B": 0}, {"A": 1, "B": 9}, bcs=[leak])
+    stepper, untouched = (finished(StrangStepper(problem, 0.01, coupling=coupling), 0.5) for _ in range(2))
+    assert stepper.statistics.coupled_steps == 0
+    assert stepper.rates()["A <=> B"] == pytest.approx(-0.009, rel=0.01)
+    assert (finished(stepper, 1).state.values == finished(untouched, 1).state.values).all()
