@@ -59,7 +59,8 @@ class Struct:
 
     def __init__(self, **fields: Any) -> None:
         memory, self._fields = np.zeros(len(fields), np.int64), dict(fields)
-        self._integers, self._doubles = memory.data, memory.view(float).data  # which are faster to index than arrays
+        self._integers: Any = memory.data  # which is faster to index than an array
+        self._doubles: Any = memory.view(float).data
         self._places, self._as_parameter_ = {name: i for i, name in enumerate(fields)}, address(memory)
         for name, value in fields.items():
             self[name] = value
