@@ -27,6 +27,8 @@ _NOTHING = 1e-35  # the share of a size that such a step is sure not to change o
 _SETTLED = 1e-10  # the share of each species' size to which the constraints are met at a start
 _MOST_ROUNDS = 10  # of meeting them. Each gains that many digits on a species that is all but used up.
 
+Allowed = Callable[[Array, Array], Array]  # the error that a solve may leave, from each species' size and change
+
 
 class Past(NamedTuple):
     """A past ``state`` with its ``address``, the mass that had ``crossed`` each boundary, and the ``step`` to it."""
@@ -167,7 +169,7 @@ class BDF:
         order: int,
         step: float,
         t: float,
-        allowed: Callable[[Array, Array], Array],
+        allowed: Allowed,
         of_change: float,
         *,
         exact_inflow: bool = False,

@@ -4,7 +4,7 @@ Once a step has been solved, each sensitivity takes the same step of the same fo
 the matrix that Newton's method has just used.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from ..errors import StepError
 from ..support.parallel import TINY, Array
 from ..system.sensitivity.equation import SensitivityEquation
 from ..system.sensitivity.parameter import Parameter
-from .bdf import BDF, Past, Trial
+from .bdf import BDF, Allowed, Past, Trial
 from .implicit import Implicit
 
 # By how much the error of a sensitivity in one step may exceed that of its concentration, and the tolerance. Its
@@ -46,12 +46,15 @@ class Sensitivity(BDF):
         super().__init__(Implicit(SensitivityEquation(primal.equation, parameter), {}, prefix, frozen=True))
         self.parameter, self.crossed, self._noise = parameter, np.zeros(len(parameter.problem.bcs)), primal.noise
 
-    def follow(self, primal: Trial, order: int, t: float, allowed: Array, relative: float, **options: Any) -> Trial:
-        """Take the ``primal`` step, in which the concentrations were ``allowed`` these errors."""
+    def follow(self, primal: Trial, order: int, t: float, allowed: Array, share: float, **options: Any) -> Trial:
+        """Take the ``primal`` step, in which the concentrations were ``allowed`` these errors.
+
+        Its solve may leave that ``share`` of its own size.
+        """
         reach, implicit = self.parameter.reach, self.implicit
 
         def own(size: Array, _: Array) -> Array:
-            found = sensitivity_weights(reach, allowed, relative, size)
+            found = sensitivity_weights(reach, allowed, share, size)
             if self.equation.algebraic:
                 found += self._noise * np.maximum(reach, size / (primal.size + TINY))
             return found
@@ -59,7 +62,7 @@ class Sensitivity(BDF):
         if len(self.past) == 1:  # such a step says little about the next
             implicit.estimates = 1, 1
         try:
-            trial = self.attempt(order, primal.step, t, own, relative, **options)
+            trial = self.attempt(order, primal.step, t, own, share, **options)
         except StepError as error:
             implicit.estimates = 1, 1
             raise StepError(f"In the sensitivity to {self.parameter.name}: {error}") from None
@@ -116,17 +119,7 @@ class Staggered(BDF):
             sensitivity.begin(own, t, settle=False)
         return moved
 
-    def attempt(
-        self,
-        order: int,
-        step: float,
-        t: float,
-        allowed: Callable[[Array, Array], Array],
-        of_change: float,
-        *,
-        exact_inflow: bool = False,
-        relative: float | None = None,
-    ) -> Trial:
-        trial = super().attempt(order, step, t, allowed, of_change, exact_inflow=exact_inflow)
-        given = trial, order, t, allowed(trial.size, trial.change), relative or of_change
-        return trial._replace(sensitivities=[s.follow(*given, exact_inflow=exact_inflow) for s in self.sensitivities])
+    def attempt(self, order: int, step: float, t: float, allowed: Allowed, of_change: float, **options: Any) -> Trial:
+        trial = super().attempt(order, step, t, allowed, of_change, **options)
+        given = trial, order, t, allowed(trial.size, trial.change), options.get("relative") or of_change
+        return trial._replace(sensitivities=[s.follow(*given, **options) for s in self.sensitivities])

@@ -68,6 +68,18 @@ COLD void mend_slopes(const vec *k, const vec *m, Rates *rates)
     }
 }
 
+/* Add what these `extent`s of the reactions produce to f, times the `weight` of each node. */
+INLINE void add_production(const Term *term, const vec *extent, vec weight, double *f, int64_t first, int count)
+{
+    ARRAY vec sum[SPECIES], dropped[SPECIES];
+    EACH(i, SPECIES) sum[i] = dropped[i] = all(0);
+    add_changes(extent, sum, dropped);
+    EACH(i, SPECIES) {
+        double *own = f + term->start[i] + first;
+        store(own, load(own, count) + weight * sum[i], count);
+    }
+}
+
 /* Add r times each node's weight to f. With `derivatives`, subtract those from jacobian[entry][node]. If there are rows
  * to keep the rates `apart` in, set those instead. Return whether a law has not been finite since the status was
  * cleared. */
@@ -79,7 +91,7 @@ int produce(const Term *term, const double *values, double *f, int64_t derivativ
     LOOP(a, N_ARGUMENT) status->stopped[a] = -1;
 
     ARRAY Rates rates;
-    ARRAY vec k[N_CONSTANT], c[SPECIES], m[SPECIES + 1], sum[SPECIES], dropped[SPECIES];
+    ARRAY vec k[N_CONSTANT], c[SPECIES], m[SPECIES + 1];
     BLOCKS(term, first, count) {
         load_state(term, values, first, count, c);
         const int negative = positive_part(c, m);
@@ -108,10 +120,7 @@ int produce(const Term *term, const double *values, double *f, int64_t derivativ
             EACH(r, REACTIONS) store(apart + (term->first_rate + r) * stride + first, weight * rates.extent[r], count);
             continue;
         }
-        EACH(i, SPECIES) sum[i] = dropped[i] = all(0);
-        add_changes(rates.extent, sum, dropped);
-        EACH(i, SPECIES)
-            store(f + term->start[i] + first, load(f + term->start[i] + first, count) + weight * sum[i], count);
+        add_production(term, rates.extent, weight, f, first, count);
         if (derivatives) EACH(e, N_ENTRY) {
             store(jacobian[e] + first, load(jacobian[e] + first, count) - weight * rates.jacobian[e], count);
         }

@@ -6,7 +6,6 @@ int produce_tangent(const Term *term, const double *values, double *f, int64_t d
 {
     ARRAY Rates rates, scaled;
     ARRAY vec k[N_CONSTANT + INPUTS], slope[N_CONSTANT + INPUTS], c[SPECIES], m[SPECIES + 1], s[SPECIES];
-    ARRAY vec sum[SPECIES], dropped[SPECIES];
     BLOCKS(term, first, count) {
         load_state(term, term->state, first, count, c);
         load_state(term, values, first, count, s);
@@ -39,10 +38,7 @@ int produce_tangent(const Term *term, const double *values, double *f, int64_t d
             EACH(r, REACTIONS) store(apart + (term->first_rate + r) * stride + first, weight * scaled.extent[r], count);
             continue;
         }
-        EACH(i, SPECIES) sum[i] = dropped[i] = all(0);
-        add_changes(scaled.extent, sum, dropped);
-        EACH(i, SPECIES)
-            store(f + term->start[i] + first, load(f + term->start[i] + first, count) + weight * sum[i], count);
+        add_production(term, scaled.extent, weight, f, first, count);
     }
     return 0;
 }
