@@ -35,7 +35,7 @@ class Tolerance(NamedTuple):
         """Return the tolerance of each step, so that the error of a run is in proportion to this one.
 
         Errors add up to the power 2/3 of their tolerance in split steps, which have order two. Coupled steps have
-        higher orders, but their runs measure about the same power.
+        higher orders, and their runs measure a power of about 4/5, so their error falls a little faster.
         """
         relative, (tight, tightest) = self.relative, TIGHT
         return self._replace(relative=max(relative * min(relative / tight, 1) ** 0.5, min(relative, tightest)))

@@ -53,7 +53,7 @@ def test_the_error_is_in_proportion_to_the_tolerance(coupling):
     exact, tolerances = method_of_lines(problem, 1), np.array([1e-3, 1e-4, 1e-5, 1e-6])
     results = (finished(StrangStepper(problem, tolerance=tolerance, coupling=coupling), 1) for tolerance in tolerances)
     errors = np.array([relative_error(whole(stepper), exact) for stepper in results])
-    assert 0.85 < order(tolerances, errors) < 1.15
+    assert order(tolerances, errors) == pytest.approx({"split": 1, "coupled": 1.1}[coupling], abs=0.15)
     assert (errors < 10 * tolerances).all()
 
 

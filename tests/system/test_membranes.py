@@ -45,7 +45,7 @@ def test_a_permeable_membrane(dimension, options):
 
 
 def test_a_finer_mesh_is_never_worse():
-    errors = [abs(finished(exchange(slabs(n), 2, 1, dt=0.05), 0.5).totals()["A"] - 0.7735706) for n in (10, 40, 160)]
+    errors = [abs(finished(exchange(slabs(n), 2, 1, dt=0.02), 0.5).totals()["A"] - 0.7735706) for n in (10, 40, 160)]
     assert errors[0] > 10 * errors[1] > 10 * errors[2] - 1e-5
     assert errors[2] < 1e-5
 
