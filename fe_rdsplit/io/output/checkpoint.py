@@ -31,7 +31,8 @@ class Checkpoint:
     changed
         After `load`, the labels of the coefficients that are not as they were.
     journal, written
-        After `load`, on rank 0: the journal of the history, and ``history.csv`` as the run wrote it.
+        After `load`, on rank 0: the journal of the history, and ``history.csv`` as the run wrote it, without and with
+        the columns that it has gained.
     """
 
     def __init__(self, folder: Folder, stepper: StrangStepper, numbering: Numbering, history: History) -> None:
@@ -102,6 +103,8 @@ class Checkpoint:
             pasts.append(([blocks.spread(block.T).T for block in stored], crossed))
             repaired, blended, peak = (np.array(accounts[name], float) for name in _ACCOUNTS)
             states.append(State(pasts[-1][0][0], crossed[0], repaired, blended, peak))
+        gained = [name for name in self._history.columns if name.startswith(MEASURED) and name not in header["columns"]]
+        self._history.columns = header["columns"] + gained
         on_root(self._comm, lambda: self._read_history(file))
 
         control = header["control"].items()
@@ -120,8 +123,6 @@ class Checkpoint:
         if stepper.adaptive:
             stepper.dt = header["dt"]
         vars(stepper.statistics).update(header["statistics"])
-        gained = [name for name in self._history.columns if name.startswith(MEASURED) and name not in header["columns"]]
-        self._history.columns = header["columns"] + gained
         return header["progress"]
 
     def _read_history(self, file: Archive | OlderArchive) -> None:
@@ -129,7 +130,7 @@ class Checkpoint:
         journal = file.history if isinstance(file, OlderArchive) else folder.journal(header["journal"])
         table = {} if journal else parse_columns(folder.history_on_disk())
         self.journal = journal or folder.recover(header["progress"]["rows"], header["columns"], table)
-        self.written = widen(self.journal, header["columns"])
+        self.written = [widen(self.journal, own) for own in (header["columns"], self._history.columns)]
 
     def _runs(self) -> list[dict[str, Any]]:
         return on_root(self._comm, self._folder.runs)

@@ -141,11 +141,11 @@ class Folder:
             lines.append([values.get(name, "") for name in columns])
         return format_rows([columns, *lines])
 
-    def keep_edited_history(self, written: bytes) -> Path | None:
-        """Copy ``history.csv`` to a new name, and return that, if anyone but a run has changed what was ``written``."""
+    def keep_edited_history(self, written: Sequence[bytes]) -> Path | None:
+        """Copy ``history.csv`` to a new name, and return that, unless it is as a run may have ``written`` it."""
         data = self.history_on_disk()
-        own = data.startswith(written) and re.fullmatch(rb"[-+.,\deinfa]*\n?", data[len(written) :])
-        if own or not data:
+        rests = [data[len(own) :] for own in written if data.startswith(own)]
+        if not data or any(re.fullmatch(rb"[-+.,\deinfa]*\n?", rest) for rest in rests):
             return None
         names = (self.path / f"history.kept-{number}.csv" for number in count(1))
         kept = next(name for name in names if not name.exists() or name.read_bytes() == data)

@@ -120,6 +120,7 @@ def test_format_2_still_opens(folder):
 
 
 @everywhere
+@pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize("name", ["format-3", "format-4"])
 def test_later_formats_go_on_from_their_past_states(folder, name):
     """These are what ``simulate(make(), 0.1, ...)`` wrote in those formats. Never rewrite them."""
