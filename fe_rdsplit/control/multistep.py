@@ -167,7 +167,7 @@ class Multistep:
         t, left = state.restarted + state.elapsed, until - state.restarted - state.elapsed
         step, order, rejections, unsolved = min(state.proposal or math.inf, self._longest), state.order, 0, 0
         while True:
-            step, gaps = self._shortened(step, order, t, left)
+            step, of_forcing = self._shortened(step, order, t, left)
             end = until if step == left else state.restarted + (state.elapsed + step)
             try:
                 attempt = self._start(step, end) if starting else self._attempt(order, step, end)
@@ -201,8 +201,7 @@ class Multistep:
             bdf.remember(trial.crossed, last + step)
         else:
             bdf.remember(trial.crossed, trial.step)
-            for q in scaled_errors.keys() & gaps:
-                scaled_errors[q] = max(scaled_errors[q], gaps[q] / (q + 1) / (k.PER_UNIT * self._tolerance.relative))
+            scaled_errors = {q: max(error, of_forcing.get(q, 0)) for q, error in scaled_errors.items()}
             self._propose(trial.step, order, scaled_errors, grow=not rejections)
         return end
 
@@ -227,15 +226,20 @@ class Multistep:
         )
 
     def _shortened(self, step: float, order: int, t: float, left: float) -> tuple[float, dict[int, float]]:
-        """Return at most about ``step``: an equal part of the time that is ``left``, which hides no forcing.
+        """Return at most about ``step``: an equal part of the time that is ``left``, which resolves the forcing.
 
-        Also return the gaps of its `View`.
+        Also return, by order, the forcing's error per unit step over what is allowed.
         """
         step = left / max(math.ceil(left / step - k.STRETCH), 1) if k.STRETCH * left < step else step
         relative, since = self._tolerance.relative, self.state.restarted
-        while (view := self._forcing.view(t, self.bdf.ages(step), order, since, relative)).share < 1:
-            step *= max(view.share, k.SHRINK[0])
-        return step, view.gaps
+        while True:
+            share, gaps = self._forcing.view(t, self.bdf.ages(step), order, since, relative)
+            errors = {q: gap / (q + 1) / (k.PER_UNIT * relative) for q, gap in gaps.items()}
+            if errors.get(order, 0) > 1:
+                share = min(share, (k.BIAS * errors[order]) ** (-1 / order))
+            if share == 1:
+                return step, errors
+            step *= max(share, k.SHRINK[0])
 
     def _floor_of_forcing(self, t: float, until: float) -> tuple[float, ...]:
         """Return a floor for what the forcing will bring in, or its faint tail would be followed digit by digit.

@@ -152,3 +152,18 @@ def test_the_errors_of_many_periods_do_not_add_up(periods):
     t = fd.Constant(0.0)
     problem = Problem(interval(), network(("0 -> A", 1 + sin(2 * pi * periods * t))), {"A": 1}, {"A": 0}, time=t)
     assert finished(StrangStepper(problem, tolerance=1e-3), 1).totals()["A"] == pytest.approx(1, abs=3e-3)
+
+
+@pytest.mark.parametrize("kind", ["flux", "source"])
+@pytest.mark.parametrize("edge", [2e-5, 5e-6])
+def test_no_step_leaps_onto_a_steep_smooth_edge(kind, edge):
+    """Two pulses, each of which brings 0.001. Their algebraic tails give the steps no warning."""
+    edges = [(0.01, 1), (0.011, -1), (0.03, 1), (0.031, -1)]
+
+    def pulses(t):
+        return sum(sign * (t - at) / math.hypot(edge, t - at) / 2 for at, sign in edges)
+
+    reactions, bcs = (None, [Flux("A", pulses, on=1)]) if kind == "flux" else (network(("0 -> A", pulses)), [])
+    problem = Problem(interval(), reactions, {"A": 220}, {"A": 0.001}, bcs=bcs)
+    stepper = finished(StrangStepper(problem, tolerance=1e-3, coupling="coupled"), 0.06)
+    assert levels(stepper) - 0.001 == pytest.approx(0.002, rel=4e-3)
