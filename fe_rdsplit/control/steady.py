@@ -200,11 +200,14 @@ def _follow(path: _Continuation, bdf: BDF, tolerance: float) -> State:
         path.watch_sensitivities(step, at_rest=rests and length >= longest)
         statistics.substeps += 1
         last, rests_since, unsolved, cause = step, (rests_since or max(length, longest)) if rests else None, 0, ""
-        if rests_since and length >= k.FOREVER * rests_since and (path.imbalance(step) <= tolerance).all():
+        following = length * (min(factor, longer) if path.restless else factor)
+        overflows = not following * step.size.max() < 1 / TINY**0.5
+        endless = rests_since and (overflows or length >= k.FOREVER * rests_since)
+        if endless and (path.imbalance(step) <= tolerance).all():
             return path.result()
-        length *= min(factor, longer) if path.restless else factor
-        if not length * step.size.max() < 1 / TINY**0.5:
+        if overflows:
             break
+        length = following
     if bdf.equation.negative_weights and path.undershoots:
         cause += f" {NEGATIVE_WEIGHTS}"
     if rests_since and path.restless:

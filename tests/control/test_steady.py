@@ -135,3 +135,11 @@ def test_a_steady_state_is_written_and_resumed(folder):
     for resume in (False, True):
         simulate(slab(), None, folder, resume=resume)
         assert Folder(folder).history()["total_A"] == pytest.approx([0.1], rel=1e-3)
+
+
+def test_a_trace_comes_to_rest_although_its_time_scale_is_endless():
+    """The immobile B answers at the rate A, which is the far tail of a pulse."""
+    initial, wall = {"A": 0, "B": 1, "C": 0}, Dirichlet("A", 1e-140, on=1)
+    problem = Problem(interval(), network(("A + B <=> C", 2, 1)), {"A": 1, "B": 0, "C": 0}, initial, bcs=[wall])
+    (stepper := StrangStepper(problem)).solve_steady()
+    assert stepper.means() == pytest.approx({"A": 1e-140, "B": 1, "C": 2e-140}, rel=1e-6, abs=0)
