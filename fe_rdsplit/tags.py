@@ -11,7 +11,7 @@ from ufl.classes import Expr
 
 from .support import internals, marks
 from .support.checks import suggestion
-from .support.parallel import global_max, warn
+from .support.parallel import global_any, global_max, warn
 
 Kind = Literal["boundary", "region"]
 Tags = int | str | Iterable[int | str]
@@ -140,7 +140,7 @@ def surface(mesh: MeshGeometry, tags: Tags) -> Any:
 def shares(mesh: MeshGeometry, first: Any, second: Any) -> bool:
     """Whether two results of `surface` have a facet in common."""
     one, other = (internals.outer_facets(mesh) if n == EVERYWHERE else _facets(mesh, n) for n in (first, second))
-    return bool(global_max(mesh.comm, np.isin(one, other).any()))
+    return global_any(mesh.comm, np.isin(one, other).any())
 
 
 def marked(mesh: MeshGeometry, numbers: Any) -> Function:

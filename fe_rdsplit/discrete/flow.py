@@ -10,7 +10,7 @@ from ufl import dot, inner
 from ufl.classes import Zero
 
 from ..support import internals
-from ..support.parallel import Array, global_max
+from ..support.parallel import Array, global_any, global_max
 from ..symbolic.derivatives import Directions, defined, derivative
 from .coefficient import Coefficient
 from .edges import EdgeEntries, suits
@@ -126,7 +126,7 @@ class Flow:
     def assemble(self) -> list[Array]:
         """After `peclet`, return the entries of ``q``, and of ``q`` with Scharfetter and Gummel's upwind share."""
         entries = self._entries(self._assemblers)
-        if global_max(self._space.comm, not all(np.isfinite(part).all() for part in entries)):
+        if global_any(self._space.comm, not all(np.isfinite(part).all() for part in entries)):
             matrix = self._edges.matrix().petsc if self._edges else self._assemblers[0].tensor.petscmat
             invalid = ~np.isfinite(np.add.reduceat(entries[0] + entries[1], matrix.getValuesCSR()[0][:-1]))
             raise ValueError(f"The {self._label} is not finite near {self._space.locate(invalid)}.")

@@ -169,7 +169,7 @@ def _weight(mesh: fd.MeshGeometry, symmetry: str) -> Any:
             f"x = {-below:.6g}. Mesh only the part with x >= 0."
         )
     radius = abs(ufl.SpatialCoordinate(mesh)[0])
-    if global_max(mesh.comm, ((radii != 0) & (radii <= _ON_AXIS * above)).any()):
+    if global_any(mesh.comm, ((radii != 0) & (radii <= _ON_AXIS * above)).any()):
         radius = ufl.conditional(radius > fd.Constant(_ON_AXIS * above), radius, 0)
     return 2 * np.pi * radius if axial else 4 * np.pi * radius**2
 

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..discrete.halo import Halo
-from ..support.parallel import Array, global_max, global_sum
+from ..support.parallel import Array, global_any, global_sum
 from .graphs import Indices, Kernels
 
 
@@ -45,7 +45,7 @@ class Components:
 
         self.count, self.label = len(distinct), np.full(n, len(distinct), np.int32)
         self.label[included] = distinct.searchsorted(lowest[known.searchsorted(names[:n][included])])
-        self.complete = not global_max(comm, not included.all())
+        self.complete = not global_any(comm, not included.all())
         self.whole = self.complete and self.count == 1
         self.volumes = self.totals(np.ones(n))
 

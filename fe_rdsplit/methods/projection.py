@@ -9,7 +9,7 @@ from ..discrete.diagnostics import energy_density
 from ..errors import StepError
 from ..network import NoFreeEnergyError
 from ..support.native import DOUBLE, INTEGER, POINTER, Struct, addresses
-from ..support.parallel import SMALLEST, Array, global_max, global_sum
+from ..support.parallel import SMALLEST, Array, global_any, global_max, global_sum
 from ..system.equation import Equation
 from ..system.system import Energies
 from .repair import ROUNDING, scaling
@@ -163,7 +163,7 @@ class Projection:
         while self._has_risen(last, *self._energies):
             if risen is None:
                 later = self._energies_at(self._equation.t)
-                if later is None or global_max(layout.comm, not _same(self._energies, later)):
+                if later is None or global_any(layout.comm, not _same(self._energies, later)):
                     self._energies = None  # the coefficients do work on the system, so nothing is promised
                     return correction
                 risen, internal = c.copy(), self._vector(later.internal)

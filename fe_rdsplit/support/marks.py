@@ -9,7 +9,7 @@ from ufl import avg, classes
 from ufl.algorithms.analysis import extract_type
 from ufl.domain import extract_domains
 
-from .parallel import global_max
+from .parallel import global_any, global_max
 
 _ROUNDING = 1e-11  # of the largest coordinate
 
@@ -19,7 +19,7 @@ def cells(mesh: fd.MeshGeometry, condition: Any) -> tuple[fd.Function, bool]:
     holds, space = _holds(mesh, condition), fd.FunctionSpace(mesh, "DG", 0)
     marks = fd.Function(space).interpolate(holds)
     missed = fd.assemble(abs(holds - marks) * fd.TestFunction(space) * fd.dx(degree=2)).dat.data_ro
-    return marks, bool(global_max(mesh.comm, bool(missed.any())))
+    return marks, global_any(mesh.comm, missed.any())
 
 
 def region(mesh: fd.MeshGeometry, numbers: tuple[int, ...]) -> fd.Function:
@@ -53,7 +53,7 @@ def facets(
         return marks, False
     own = fd.TestFunction(fd.FunctionSpace(mesh, "DG", 0))
     unmarked = fd.assemble(over((1 - holds) * own, (1 - avg(holds)) * avg(own))).dat.data_ro
-    return marks, bool(global_max(mesh.comm, not unmarked.all()))
+    return marks, global_any(mesh.comm, not unmarked.all())
 
 
 def tag(mesh: fd.MeshGeometry, marks: fd.Function, label: str, number: int, *, of_facets: bool) -> None:

@@ -13,7 +13,7 @@ from ..linalg.graphs import Edges, Kernels
 from ..linalg.multigrid.layout import Layout
 from ..linalg.multigrid.matrix import DirichletNodes, TransportMatrix, Weights
 from ..problem import Problem
-from ..support.parallel import Array, global_max
+from ..support.parallel import Array, global_any
 from .conditions import Conditions
 from .floating import Floating, anchors
 from .transport import Transport
@@ -132,7 +132,7 @@ class Matrices:
                 continue
             self._fill(matrix, weights)
             carries = open_edges if open_edges.all() else _carries(Edges(*matrix.edges[:2], *weights))
-            if global_max(self.layout.comm, (carries > open_edges).any()):
+            if global_any(self.layout.comm, (carries > open_edges).any()):
                 open_edges |= carries
                 self._connect()
 

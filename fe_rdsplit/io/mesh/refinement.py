@@ -6,7 +6,7 @@ import firedrake as fd
 
 from ... import tags
 from ...support import internals
-from ...support.parallel import global_max
+from ...support.parallel import global_any
 from .grids import limit_cells
 
 _MOST_TIMES = 30  # even one interval then has too many cells
@@ -29,7 +29,7 @@ def refine(mesh: fd.MeshGeometry, times: int = 1) -> fd.MeshGeometry:
     if made.shape != now.dat.data_ro_with_halos.shape:
         raise ValueError("A mesh with curved cells cannot be refined. Refine it before you curve them.")
     fine = fd.MeshHierarchy(mesh, int(times))[-1]
-    if global_max(mesh.comm, (made != now.dat.data_ro_with_halos).any()):
+    if global_any(mesh.comm, (made != now.dat.data_ro_with_halos).any()):
         try:
             mesh.coordinates.dat.data_with_halos[:] = made
             moved = fd.prolong(now, fd.Function(fine.coordinates.function_space()))
