@@ -37,11 +37,12 @@ typedef vec unaligned __attribute__((aligned(8)));
 #define NOWHERE ((mask){0})
 
 static inline vec all(double x) { return x - (vec){0}; }
-#if LANES == 4 && defined(__AVX__) /* where the compiler would compare and blend */
+#if LANES == 4 && defined(__AVX__) /* where the compiler would compare and blend, or go lane by lane */
 static inline vec larger(vec a, vec b) { return __builtin_ia32_maxpd256(a, b); }
+static inline vec smaller(vec a, vec b) { return __builtin_ia32_minpd256(a, b); }
+static inline int any(mask m) { return __builtin_ia32_movmskpd256((vec)m) != 0; }
 #else
 static inline vec larger(vec a, vec b) { return pick(a > b, a, b); }
-#endif
 static inline vec smaller(vec a, vec b) { return pick(a < b, a, b); }
 
 static inline int any(mask m)
@@ -50,6 +51,7 @@ static inline int any(mask m)
     for (int l = 0; l < LANES; l++) found |= LANE(m, l);
     return found != 0;
 }
+#endif
 
 /* Read `count` values. Spare lanes repeat the first. */
 static inline vec load(const double *from, int count)
