@@ -9,7 +9,8 @@
 #define EXACTEST 1e-4  /* the least share of a correction that rounding is taken to leave */
 #define DOUBT 0.8      /* the power to which an estimate from earlier steps is raised in each new one, as in RADAU5 */
 #define USUAL 2 /* by which GMRES lengthens the correction of a good cycle, as the allowed errors take for granted */
-#define KEPT 4         /* products of GMRES from which its residual can be had for nothing. Most solves need no more. */
+#define OUTGROWN 1e6   /* by which an allowed error must pass its species' unit to replace it */
+#define TRUSTED 4      /* iterations of GMRES up to which the cycle is good enough to believe what it has left */
 #define PATIENCE 4     /* iterations after which the error must have begun to fall */
 #define STALLED 1e-9   /* the share of a size that rounding in algebraic equations may still leave by then */
 
@@ -20,7 +21,7 @@ typedef struct {
     int64_t own_rtol, own_test;         /* whether the user has set the tolerances of KSP, and those of SNES */
     int64_t linear, rate_laws, algebraic;
     int64_t frozen;                     /* whether the matrix is another equation's, and must stay as it is */
-    int64_t standard;                   /* whether SNES is Newton's method with full steps, and KSP is ours */
+    int64_t standard;                   /* whether SNES is Newton's method with full steps, and GMRES is ours */
     double contraction;                 /* the share of a correction that the linearisation missed when last measured */
     double amplification;               /* by how much the cycle has lately underestimated an error */
     const double *base, *start;         /* the latter is the state before the step */
@@ -28,9 +29,10 @@ typedef struct {
     double of_change;
     double *found; /* rows of each species' size, change and error, then whether a zone is stiff, and the growth */
     double *allowed, *scale, *noise;    /* for each species. The last is what rounding in algebraic equations does. */
-    Vec iterate;                        /* packed: where SNES has last been, less the correction there */
-    Vec rest, *basis, *image;           /* what GMRES has left of a correction; its first vectors, and their products */
-    int64_t products;
+    Vec rest;                           /* if `standard`: what our GMRES has left of a correction */
+    Vec iterate;                        /* otherwise: where SNES has last been, less the correction there */
+    double reduction;                   /* that it is to reach */
+    int64_t iterations, known, unsolved; /* its count, whether it has set `rest`, and whether it has given up */
     double *evaluated;                  /* the last c at which f was taken, if a law jumps */
     double scaled_error, worst, relative;     /* the error over what is allowed, now and at most, and over the size */
     double condensed;                       /* that scaled_error among the species that SNES does not see */
@@ -52,13 +54,15 @@ static PetscErrorCode measure(Newton *newton)
     SPECIES(layout, s) {
         const double *x = fine->x, *start = newton->start;
         double *restrict c = e->c;
-        int64_t top[3] = {0};
-        PART(layout, s, i, 1) {
-            c[i] -= x[i];
-            top[0] = raised(top[0], c[i]), top[1] = raised(top[1], c[i] - start[i]), top[2] = raised(top[2], x[i]);
+        vec top[3] = {{0}}, lost = {0}; /* which becomes NaN unless all values are finite */
+        PART(layout, s, i, LANES) {
+            const vec now = AT(c + i) -= AT(x + i);
+            top[0] = larger(magnitude(now), top[0]), top[1] = larger(magnitude(now - AT(start + i)), top[1]);
+            top[2] = larger(magnitude(AT(x + i)), top[2]), lost += 0 * now;
         }
-        size[s] = from_bits(top[0]), change[s] = from_bits(top[1]);
-        error[s] = e->broken ? INFINITY : fmax(error[s], from_bits(top[2]));
+        const int finite = total(lost) == 0;
+        size[s] = finite ? largest(top[0]) : INFINITY, change[s] = finite ? largest(top[1]) : INFINITY;
+        error[s] = finite && !e->broken ? fmax(error[s], largest(top[2])) : INFINITY;
     }
     error[layout->count] = e->stiff, error[layout->count + 1] = e->growth;
     PetscCall(max_over_ranks(layout, size, 3 * layout->count + 2));
@@ -74,7 +78,7 @@ static PetscErrorCode measure(Newton *newton)
         if (fine->species[s].packed < 0) newton->condensed = fmax(newton->condensed, error[s] / newton->allowed[s]);
         newton->relative = fmax(newton->relative, error[s] / (size[s] + TINY));
         /* The first error that is allowed becomes the unit. Until a species is there at all, any unit will do. */
-        if (newton->measures == 1 || newton->scale[s] == 1)
+        if (newton->measures == 1 || newton->scale[s] == 1 || newton->allowed[s] > OUTGROWN * newton->scale[s])
             newton->scale[s] = size[s] + error[s] > 0 ? newton->allowed[s] : 1;
     }
     return PETSC_SUCCESS;
@@ -85,7 +89,7 @@ static PetscErrorCode measure_noise(Newton *newton)
 {
     const Equation *e = newton->equation;
     const Level *fine = e->multigrid->fine;
-    PetscCall(cycle_from(e->multigrid, fine, 0));
+    PetscCall(cycle_from(e->multigrid, fine, 0, NULL));
     SPECIES(fine->layout, s) {
         int64_t top = 0;
         PART(fine->layout, s, i, 1) top = raised(top, e->unknown[i] && !e->mass[i] ? fine->x[i] : 0);
@@ -108,61 +112,75 @@ static PetscErrorCode take_up(Newton *newton, int derivatives)
     return measure(newton);
 }
 
-/* Move c from the last correction to the packed vector `to`. */
-static PetscErrorCode follow(Newton *newton, Vec to)
+/* Move c by the difference of two packed vectors. */
+static PetscErrorCode follow(Newton *newton, Vec to, Vec from)
 {
-    const double *x, *from;
-    PetscCall(VecGetArrayRead(to, &x));
-    PetscCall(VecGetArrayRead(newton->iterate, &from));
-    complete(newton->equation->multigrid->fine, x, from, newton->scale, newton->equation->c);
-    PetscCall(VecRestoreArrayRead(newton->iterate, &from));
-    return VecRestoreArrayRead(to, &x);
+    const double *end, *start;
+    PetscCall(VecGetArrayRead(to, &end));
+    PetscCall(VecGetArrayRead(from, &start));
+    complete(newton->equation->multigrid->fine, end, start, newton->scale, newton->equation->c);
+    PetscCall(VecRestoreArrayRead(from, &start));
+    return VecRestoreArrayRead(to, &end);
 }
 
-/* After a linear solve for the `correction`, learn how good the cycle is. Then set `rest` if that is free. */
-static PetscErrorCode review(Newton *newton, Vec correction, int *known)
+static PetscErrorCode run_gmres(Newton *newton, Vec correction, Vec update, Outcome *outcome)
 {
-    Vec update;
-    PetscScalar weights[KEPT];
-    PetscReal given, found;
-    *known = newton->products <= KEPT;
-    if (!newton->equation->multigrid->fine->coarse) return VecZeroEntries(newton->rest);
-    PetscCall(SNESGetSolutionUpdate(newton->snes, &update));
-    PetscCall(VecNorm(correction, NORM_2, &given));
-    PetscCall(VecNorm(update, NORM_2, &found));
-    newton->amplification = fmax(pow(newton->amplification, DOUBT), given > 0 ? found / given / USUAL : 1);
-    if (!*known) return PETSC_SUCCESS;
-    PetscCall(VecMDot(update, newton->products, newton->basis, weights));
-    for (int64_t k = 0; k < newton->products; k++) weights[k] *= -1;
-    PetscCall(VecCopy(correction, newton->rest));
-    return VecMAXPY(newton->rest, newton->products, weights, newton->image);
+    const double *b;
+    double *y, *rest;
+    PetscCall(VecNorm(correction, NORM_2, &outcome->given));
+    PetscCall(VecGetArrayRead(correction, &b));
+    PetscCall(VecGetArrayWrite(update, &y));
+    PetscCall(VecGetArrayWrite(newton->rest, &rest));
+    PetscCall(gmres(newton->equation->multigrid, newton->scale, b, newton->reduction, y, rest, outcome));
+    PetscCall(VecRestoreArrayWrite(newton->rest, &rest));
+    PetscCall(VecRestoreArrayWrite(update, &y));
+    return VecRestoreArrayRead(correction, &b);
 }
 
-/* While the linearisation has been missing little, the next correction is taken from it, and not from the equation. */
+/* Our GMRES, as the preconditioner of a KSP that does nothing else. It also learns how good the cycle is. Where it has
+ * no result, the cycle's `correction` stands. */
+static PetscErrorCode solve_linear(PC pc, Vec correction, Vec update)
+{
+    Newton *newton;
+    Outcome outcome = {0};
+    PetscCall(PCShellGetContext(pc, &newton));
+    const Multigrid *g = newton->equation->multigrid;
+    const double before = newton->amplification;
+    if (!is_exact(g)) PetscCall(run_gmres(newton, correction, update, &outcome));
+    if (outcome.found) newton->amplification = fmax(pow(before, DOUBT), outcome.found / outcome.given / USUAL);
+    else newton->amplification = pow(before, DOUBT);
+    newton->known = outcome.found ? outcome.iterations <= TRUSTED && newton->amplification <= before : !g->fine->coarse;
+    newton->iterations += outcome.found ? outcome.iterations : 1, newton->unsolved = outcome.unsolved;
+    if (outcome.found) return PETSC_SUCCESS;
+    PetscCall(VecZeroEntries(newton->rest));
+    return VecCopy(correction, update);
+}
+
+/* On entry, c has had the correction that is still in `result`. While the linearisation has been missing little, the
+ * next one is taken from it, and not from the equation. */
 static PetscErrorCode function(SNES snes, Vec at, Vec result, void *context)
 {
     Newton *newton = context;
     Equation *e = newton->equation;
     const int stiff = newton->found[3 * e->multigrid->fine->layout->count], fresh = newton->fresh;
-    const double before = newton->scaled_error, amplification = newton->amplification;
+    const int known = newton->known && !stiff && !newton->rate_laws;
+    const double before = newton->scaled_error;
     double *f, missed;
-    int known = 0;
-    newton->fresh = 0;
-    if (!fresh && newton->standard) PetscCall(review(newton, result, &known));
-    known &= !stiff && !newton->rate_laws && !is_rounded(e->multigrid, 0) && newton->amplification <= amplification;
-    if (known && newton->contraction * before <= 1) {
+    Vec update;
+    newton->fresh = newton->known = 0;
+    PetscCall(SNESGetSolutionUpdate(snes, &update));
+    if (known && (newton->contraction + product_rounding(e->multigrid)) * before <= 1) {
         PetscCall(VecNorm(newton->rest, NORM_INFINITY, &newton->scaled_error));
+        PetscCall(VecAXPY(update, 1, newton->rest));
+        PetscCall(follow(newton, result, update));
         newton->worst = fmax(newton->worst, before);
-        if (newton->scaled_error <= 1)
-            newton->contraction = newton->linear ? EXACTEST : pow(newton->contraction, DOUBT);
-        else PetscCall(VecCopy(newton->rest, result));
-        PetscCall(VecAYPX(newton->rest, -1, at));
-        PetscCall(follow(newton, newton->rest));
-        return newton->scaled_error <= 1 ? PETSC_SUCCESS : VecCopy(newton->rest, newton->iterate);
+        if (newton->scaled_error > 1) return VecCopy(newton->rest, result);
+        newton->contraction = newton->linear ? EXACTEST : pow(newton->contraction, DOUBT);
+        return PETSC_SUCCESS;
     }
     if (!fresh) {
         const int stale = !newton->linear && (newton->measures > 2 || newton->relative > STALE);
-        PetscCall(follow(newton, at));
+        PetscCall(newton->standard ? follow(newton, result, update) : follow(newton, at, newton->iterate));
         TERMS(e, term) if (term->chop) term->chop(term, newton->evaluated, e->c);
         PetscCall(take_up(newton, stiff || stale || newton->rate_laws));
     }
@@ -174,25 +192,26 @@ static PetscErrorCode function(SNES snes, Vec at, Vec result, void *context)
         PetscCall(VecNorm(newton->rest, NORM_INFINITY, &missed));
         newton->contraction = fmin(fmax(fmax(missed, newton->condensed) / before, EXACTEST), 1);
     }
-    return VecWAXPY(newton->iterate, -1, result, at);
+    return newton->standard ? PETSC_SUCCESS : VecWAXPY(newton->iterate, -1, result, at);
 }
 
+/* For PETSc's own Krylov methods: the cycle's result for W `in`. That is `in`, less what a cycle leaves of it. */
 static PetscErrorCode product(Mat matrix, Vec in, Vec out)
 {
     Newton *newton;
     const double *x;
     double *y;
-    PetscInt size;
     PetscCall(MatShellGetContext(matrix, &newton));
-    PetscCall(VecGetLocalSize(in, &size));
+    Multigrid *g = newton->equation->multigrid;
+    if (is_exact(g)) return VecCopy(in, out);
     PetscCall(VecGetArrayRead(in, &x));
-    PetscCall(VecGetArrayWrite(out, &y));
-    PetscCall(cycle_product(newton->equation->multigrid, newton->scale, x, y, size));
+    unpack(g->fine, newton->scale, x);
     PetscCall(VecRestoreArrayRead(in, &x));
+    PetscCall(damp(g, NULL));
+    PetscCall(VecGetArrayWrite(out, &y));
+    pack(g->fine, newton->scale, y);
     PetscCall(VecRestoreArrayWrite(out, &y));
-    if (!newton->standard || newton->products++ >= KEPT) return PETSC_SUCCESS;
-    newton->basis[newton->products - 1] = in;
-    return VecCopy(out, newton->image[newton->products - 1]);
+    return VecAYPX(out, -1, in);
 }
 
 /* The matrix is up to date already. Ask the linear solver for no more than the correction needs. */
@@ -203,11 +222,11 @@ static PetscErrorCode aim(SNES snes, Vec x, Mat jacobian, Mat preconditioner, vo
     KSP ksp;
     PetscReal absolute, divergence;
     PetscInt iterations;
-    newton->products = 0;
-    if (newton->own_rtol) return PETSC_SUCCESS;
+    newton->reduction = fmin(fmax(reduction, TIGHTEST), LOOSEST);
+    if (newton->standard || newton->own_rtol) return PETSC_SUCCESS;
     PetscCall(SNESGetKSP(snes, &ksp));
     PetscCall(KSPGetTolerances(ksp, NULL, &absolute, &divergence, &iterations));
-    return KSPSetTolerances(ksp, fmin(fmax(reduction, TIGHTEST), LOOSEST), absolute, divergence, iterations);
+    return KSPSetTolerances(ksp, newton->reduction, absolute, divergence, iterations);
 }
 
 static PetscErrorCode test(SNES snes, PetscInt iteration, PetscReal x, PetscReal y, PetscReal f,
@@ -215,7 +234,8 @@ static PetscErrorCode test(SNES snes, PetscInt iteration, PetscReal x, PetscReal
 {
     const Newton *newton = context;
     *reason = SNES_CONVERGED_ITERATING;
-    if (newton->scaled_error == INFINITY) *reason = SNES_DIVERGED_DTOL;
+    if (newton->unsolved) *reason = SNES_DIVERGED_LINEAR_SOLVE;
+    else if (newton->scaled_error == INFINITY) *reason = SNES_DIVERGED_DTOL;
     else if (newton->own_test && newton->relative <= ROUNDING) *reason = SNES_CONVERGED_SNORM_RELATIVE;
     else if (newton->own_test) return SNESConvergedDefault(snes, iteration, x, y, f, reason, NULL);
     else if (newton->scaled_error <= 1) *reason = SNES_CONVERGED_FNORM_RELATIVE;
@@ -229,12 +249,13 @@ static PetscErrorCode test(SNES snes, PetscInt iteration, PetscReal x, PetscReal
 PetscErrorCode solve(Newton *newton, Vec x)
 {
     SNESConvergedReason reason;
-    newton->measures = 0, newton->fresh = 1;
+    newton->measures = newton->iterations = newton->known = newton->unsolved = 0, newton->fresh = 1;
     PetscCall(take_up(newton, 1));
     PetscCall(VecZeroEntries(x));
     PetscCall(SNESSolve(newton->snes, NULL, x));
     PetscCall(SNESGetConvergedReason(newton->snes, &reason));
-    return reason == SNES_CONVERGED_ITS ? follow(newton, x) : PETSC_SUCCESS; /* it has not looked at its last iterate */
+    /* With that reason, it has not looked at its last iterate. */
+    return reason == SNES_CONVERGED_ITS ? follow(newton, x, newton->iterate) : PETSC_SUCCESS;
 }
 
 /* Give SNES all of the above. */
@@ -254,4 +275,10 @@ PetscErrorCode attach(Newton *newton, Vec result)
     PetscCall(SNESGetKSP(newton->snes, &ksp));
     PetscCall(KSPSetOperators(ksp, matrix, matrix));
     return MatDestroy(&matrix);
+}
+
+PetscErrorCode attach_gmres(Newton *newton, PC shell)
+{
+    PetscCall(PCShellSetContext(shell, newton));
+    return PCShellSetApply(shell, solve_linear);
 }

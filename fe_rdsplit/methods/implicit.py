@@ -16,7 +16,6 @@ from ..system.system import System
 
 _SOURCES = ["methods/implicit.c", "methods/bdf.c", "methods/projection.c", "methods/balance.c"]
 _NAMES = {value: name for name, value in vars(PETSc.SNES.ConvergedReason).items() if name.startswith("DIV")}
-_KEPT = 4  # as in implicit.c
 _UNSUPPORTED = 56  # PETSC_ERR_SUP
 _DEFAULTS = {
     "snes_type": "newtonls",
@@ -27,6 +26,7 @@ _DEFAULTS = {
     "ksp_atol": 0.0,
     "pc_type": "none",
 }
+_OUR_GMRES = {"ksp_type": "preonly", "pc_type": "shell"}
 _PATIENT = {"snes_max_it": 100}  # for constraints, which a shorter step brings no nearer
 # What the options may be, where the solver does not give PETSc all that another choice needs
 _CHOICES = {
@@ -34,16 +34,16 @@ _CHOICES = {
     "snes_type": ("newtonls", "ksponly", "nrichardson", "anderson", "ngmres", "qn"),
 }
 _REFUSED = ("snes_lag_", "snes_mf", "snes_fd", "npc_")
+# With any of these options, SNES may not take full Newton steps, or the user means one of PETSc's Krylov methods.
 _STEERING = (
     "snes_type",
     "snes_rtol",
     "snes_atol",
     "snes_stol",
     "snes_linesearch",
-    "snes_conv",
-    "ksp_type",
-    "ksp_gm",
-    "ksp_pc",
+    "snes_convergence",
+    "snes_ksp",
+    "ksp_",
 )
 
 
@@ -52,8 +52,8 @@ class Implicit:
 
     That residual is an estimate of the error in the concentrations. So it is judged species by species in the
     maximum norm, as the error of a step is, and in no unit. Subtracting it at the end gains a cycle for nothing.
-    SNES sees the species in units of their allowed errors. Its options are the ``parameters``, as
-    `check_parameters` returns them, with the ``prefix``.
+    SNES sees the species in units of their allowed errors. Its options are the ``parameters``, as `check_parameters`
+    returns them, with the ``prefix``. Unless they steer the iteration, its linear solver is that of ``gmres.c``.
 
     Attributes
     ----------
@@ -68,10 +68,11 @@ class Implicit:
         problem, self.equation, own_test = equation.problem, equation, _has_own_test(parameters)
         self._chosen = chosen = {key: value for key, value in parameters.items() if key != "pc_type"}
         layout, packed, exact = equation.layout, equation.multigrid.fine.packed, equation.multigrid.exact
+        self._standard = not any(key.startswith(_STEERING) for key in chosen)
         self._statistics, self._errors = equation.system.statistics, list[BaseException]()
         self._x = PETSc.Vec().createMPI((packed, None), comm=layout.comm)
-        self._work, self._snes = [self._x.duplicate() for _ in range(3 + _KEPT)], PETSc.SNES().create(layout.comm)
-        residual, iterate, rest, *images = (vector.handle for vector in self._work)
+        self._work, self._snes = [self._x.duplicate() for _ in range(2)], PETSc.SNES().create(layout.comm)
+        residual, spare = (vector.handle for vector in self._work)
         self._given, self._allowed, self.noise = np.zeros((3, len(problem.species)))
         self._found = np.zeros(3 * len(problem.species) + 2)
         self._struct = Struct(
@@ -84,7 +85,7 @@ class Implicit:
             rate_laws=bool(problem.rate_laws) and not frozen,
             algebraic=equation.algebraic and not frozen,
             frozen=frozen,
-            standard=not any(key.startswith(_STEERING) for key in chosen),
+            standard=self._standard,
             contraction=1.0,
             amplification=1.0,
             base=equation.base,
@@ -95,19 +96,22 @@ class Implicit:
             allowed=self._allowed,
             scale=np.ones(len(problem.species)),
             noise=self.noise,
-            iterate=iterate,
-            rest=rest,
-            basis=np.zeros(_KEPT, np.int64),
-            image=np.array(images, np.int64),
-            products=0,
+            rest=spare if self._standard else None,
+            iterate=None if self._standard else spare,
+            reduction=1.0,
+            **dict.fromkeys(["iterations", "known", "unsolved"], 0),
             evaluated=layout.zeros() if equation.jumps else None,
             **dict.fromkeys(["scaled_error", "worst", "relative", "condensed"], 0.0),
             **dict.fromkeys(["measures", "fresh"], 0),
         )
         self._solve = equation.kernels.function("solve", POINTER, POINTER, checked=True)
         equation.kernels.function("attach", POINTER, POINTER, checked=True)(self._struct, residual)
-        defaults = _DEFAULTS | ({"ksp_type": "preonly"} if exact else {}) | (_PATIENT if problem.constrained else {})
+        defaults = _DEFAULTS | (_PATIENT if problem.constrained else {})
+        defaults |= _OUR_GMRES if self._standard else {"ksp_type": "preonly"} if exact else {}
         self._configure(defaults, chosen, prefix)
+        (pc := self._snes.ksp.pc).setType(defaults["pc_type"])  # even if the command line has asked for "lu"
+        if self._standard:
+            equation.kernels.function("attach_gmres", POINTER, POINTER, checked=True)(self._struct, pc.handle)
         self._snes.ksp.setUp()
 
     def _configure(self, defaults: dict[str, Any], chosen: dict[str, Any], prefix: str) -> None:
@@ -122,7 +126,6 @@ class Implicit:
                 unused = [key for key in chosen if not (database.used(prefix + key) or key.endswith("_view"))]
         except PETSc.Error as error:
             raise ValueError(f"PETSc does not accept the coupled_parameters: {error}") from error
-        snes.ksp.pc.setType("none")  # even if the command line has asked for the factorisation
         if unused:
             warn(snes.comm, f"PETSc did not use these coupled_parameters: {', '.join(unused)}.")
 
@@ -160,7 +163,7 @@ class Implicit:
                 "the coupled step gives PETSc. Choose another method."
             ) from None
         statistics.snes_iterations += snes.getIterationNumber()
-        statistics.ksp_iterations += snes.getLinearSolveIterations()
+        statistics.ksp_iterations += self._struct["iterations"] if self._standard else snes.getLinearSolveIterations()
         statistics.multigrid_cycles += multigrid["cycles"]
         multigrid["cycles"] = 0
         if snes.getConvergedReason() <= 0 or not self._struct["scaled_error"] < np.inf:

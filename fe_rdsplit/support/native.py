@@ -1,6 +1,7 @@
 """Compile and load the package's C kernels, through Firedrake's own cache."""
 
 import ctypes
+import mmap
 from collections.abc import Sequence
 from importlib.resources import files
 from typing import Any
@@ -99,6 +100,11 @@ def addresses(*things: Any) -> list[int]:
 def pointers(things: Any) -> NDArray[np.int64]:
     """Return an array of the `addresses`."""
     return np.array(addresses(*things), np.int64)
+
+
+def sparse_zeros(count: int, kind: Any) -> NDArray:
+    """Return an array that takes memory only where it is written to. NumPy's own may take all at once."""
+    return np.frombuffer(mmap.mmap(-1, (count + 1) * np.dtype(kind).itemsize, mmap.MAP_PRIVATE), kind, count)
 
 
 def aligned_zeros(rows: int, width: int, kind: Any = float) -> NDArray:

@@ -97,3 +97,28 @@ def test_a_wall_costs_the_same_for_each_species_of_a_shared_matrix():
         return finished(StrangStepper(problem, tolerance=1e-2), 1).statistics.multigrid_cycles
 
     assert cycles("AP") == pytest.approx(cycles("PA"), rel=0.1)
+
+
+@everywhere
+@pytest.mark.parametrize("dt", [1e-3, 1, 1e3])
+def test_single_precision_adds_no_error_at_any_stiffness(dt):
+    """The slowest mode decays by a reaction, while the steps are up to a million times a cell's diffusion time."""
+    x, _ = fd.SpatialCoordinate(mesh := fd.UnitSquareMesh(40, 40, quadrilateral=True))
+    problem = Problem(mesh, [Reaction("c -> 0", fd.Constant(0.1 / dt))], {"c": 1}, {"c": 2 + cos(pi * x)})
+    stepper = finished(StrangStepper(problem, tolerance=1e-7), 10 * dt)
+    wave = math.exp(-10 * dt * (80 * math.sin(math.pi / 80)) ** 2)
+    assert stepper.extremes()["c"] == pytest.approx(((2 - wave) / math.e, (2 + wave) / math.e), rel=1e-7)
+
+
+@pytest.mark.parametrize("unit", [1e-60, 1e60])
+def test_units_beyond_the_range_of_single_precision(unit):
+    """B is made only where A has yet to arrive, so a solve starts without any measure of it."""
+
+    def made(unit):
+        x, _ = fd.SpatialCoordinate(mesh := fd.UnitSquareMesh(40, 40))
+        reactions = [Reaction("A -> B", fd.conditional(x > 0.9, 1, 0))]
+        initial = {"A": fd.conditional(x < 0.1, fd.Constant(unit), 0), "B": 0}
+        stepper = StrangStepper(Problem(mesh, reactions, {"A": 1, "B": 1}, initial), tolerance=1e-3)
+        return whole(finished(stepper, 1)) / unit
+
+    assert relative_error(made(unit), made(1)) < 1e-4

@@ -1,6 +1,6 @@
-/* V-cycles with a forward sweep before each coarse correction and a backward one after it. */
+/* V-cycles with a sweep before each coarse correction and one after it. A `scale` is as in smoother.c. */
 
-#define ROUNDED 1e13 /* the step times K_ii / m_i above which a product with W has lost the mass to rounding */
+#define ROUNDED 2e-3 /* the share of a product with W that rounding may take, before that is of no use */
 #define MILD 2.53 /* the step times K_ii / m_i up to which smoothing needs no coarser level */
 
 typedef struct {
@@ -9,15 +9,26 @@ typedef struct {
     int64_t cycles;
     double step;
     int64_t elliptic; /* whether a species couples all nodes at once, however short the step */
+    float *basis;     /* room for gmres.c */
 } Multigrid;
 
-/* Whether that is so `everywhere`, on average, or else somewhere. The residual and the cycle are still right. */
-static int is_rounded(const Multigrid *g, int everywhere)
+/* The step times K_ii / m_i for the stiffest species: its mean `everywhere`, or else its largest value. A product with
+ * W magnifies rounding by that much, as the mass is all that holds its smoothest mode. */
+static double stiffness(const Multigrid *g, int everywhere)
 {
-    int rounded = 0;
+    double most = 0;
     SPECIES(g->fine->layout, s)
-        rounded |= g->step * g->fine->factor[s] * g->fine->species[s].matrix.stiffness[everywhere] > ROUNDED;
-    return rounded && g->fine->coarse;
+        most = fmax(most, g->step * g->fine->factor[s] * g->fine->species[s].matrix.stiffness[everywhere]);
+    return g->fine->coarse ? most : 0;
+}
+
+/* Whether single precision is enough for such a product. */
+static int is_single(const Multigrid *g) { return !g->elliptic && FLT_EPSILON * stiffness(g, 0) < ROUNDED; }
+
+/* The most that rounding then takes of it. */
+static double product_rounding(const Multigrid *g)
+{
+    return (is_single(g) ? FLT_EPSILON : DBL_EPSILON) * stiffness(g, 0);
 }
 
 /* Take new blocks on the finest level, which still lack the mass divided by the step. */
@@ -35,26 +46,32 @@ static PetscErrorCode prepare(Multigrid *g, const double *mass, double step)
     }
 }
 
-static PetscErrorCode cycle_from(const Multigrid *g, const Level *level, int whole);
+static PetscErrorCode cycle_from(const Multigrid *g, const Level *level, int whole, const double *scale);
+
+#define EXCHANGE(level, x, scale) exchange_as((level)->layout, (scale) ? MPI_FLOAT : MPI_DOUBLE, x)
 
 /* Between the sweeps, correct x on the coarser levels. */
-static PetscErrorCode correct(const Multigrid *g, const Level *level, double *change)
+static PetscErrorCode correct(const Multigrid *g, const Level *level, void *change, const double *scale)
 {
     if (level != g->last) {
-        PetscCall(exchange(level->layout, change));
-        PetscCall(descend(level, change));
-        PetscCall(cycle_from(g, level->coarse, 0));
-        ascend(level);
+        PetscCall(EXCHANGE(level, change, scale));
+        PetscCall(descend(level, change, scale));
+        PetscCall(cycle_from(g, level->coarse, 0, scale));
+        ascend(level, scale);
     }
-    return exchange(level->layout, level->x);
+    return EXCHANGE(level, IN_USE(level, x, scale), scale);
 }
 
-static PetscErrorCode cycle_from(const Multigrid *g, const Level *level, int whole)
+static PetscErrorCode cycle_from(const Multigrid *g, const Level *level, int whole, const double *scale)
 {
-    if (!level->coarse) return solve_directly(g->direct, level, whole);
-    sweep_forward(level, whole);
-    PetscCall(correct(g, level, level->x));
-    sweep_backward(level, whole);
+    if (level->coarse) {
+        presmooth(level, whole, scale);
+        PetscCall(correct(g, level, IN_USE(level, x, scale), scale));
+        postsmooth(level, whole, scale);
+    } else {
+        PetscCall(solve_directly(g->direct, level, whole));
+        if (scale) narrow(level, scale);
+    }
     return PETSC_SUCCESS;
 }
 
@@ -62,23 +79,49 @@ static PetscErrorCode cycle_from(const Multigrid *g, const Level *level, int who
 static PetscErrorCode cycle(Multigrid *g)
 {
     g->cycles++;
-    return cycle_from(g, g->fine, 1);
+    return cycle_from(g, g->fine, 1, NULL);
 }
 
-/* Set `out` to the cycle's result for W `in`. Both are packed. That is `in`, less what a cycle leaves of it as an
- * error. Where rounding would swamp that, the cycle is taken to be exact, and the caller iterates on the
- * true residual. */
-static PetscErrorCode cycle_product(Multigrid *g, const double *scale, const double *in, double *out, int64_t size)
+/* Whether `damp` would leave nothing, or nothing but rounding. The residual and the cycle are still right then, and the
+ * caller iterates on those. */
+static int is_exact(const Multigrid *g)
+{
+    return !g->fine->coarse || DBL_EPSILON * stiffness(g, 1) > ROUNDED;
+}
+
+/* Replace the finest level's x by what a cycle leaves of it as an error. With couplings, x must be given in double
+ * precision, even if it is in single too. */
+static PetscErrorCode damp(Multigrid *g, const double *scale)
 {
     const Level *fine = g->fine;
-    if (!fine->coarse || is_rounded(g, 1)) return PetscArraycpy(out, in, size);
     g->cycles++;
-    unpack(fine, scale, in);
-    PetscCall(exchange(fine->layout, fine->x));
-    if (fine->couplings)
+    PetscCall(EXCHANGE(fine, IN_USE(fine, x, scale), scale));
+    if (fine->couplings) {
+        if (scale) PetscCall(exchange(fine->layout, fine->x));
         subtract_couplings(fine, fine->x, memset(fine->coupled, 0, fine->layout->size * sizeof(double)));
-    damp_forward(fine);
-    PetscCall(correct(g, fine, fine->u));
-    damp_backward(fine, scale, in, out);
+    }
+    predamp(fine, scale);
+    PetscCall(correct(g, fine, IN_USE(fine, u, scale), scale));
+    postdamp(fine, scale);
     return PETSC_SUCCESS;
+}
+
+/* Do that to an x in single precision, in which the cycle too works if it can. */
+static PetscErrorCode damp_single(Multigrid *g, const double *scale)
+{
+    const int single = is_single(g);
+    if (!single || g->fine->couplings) widen(g->fine, scale);
+    PetscCall(damp(g, single ? scale : NULL));
+    if (!single) narrow(g->fine, scale);
+    return PETSC_SUCCESS;
+}
+
+/* Forget the last results. A sweep reads them with a weight of zero, so they must be finite. */
+void clear(const Multigrid *g)
+{
+    for (const Level *level = g->fine; level; level = level->coarse) {
+        memset(level->x, 0, level->layout->size * sizeof(double));
+        memset(level->single_x, 0, level->layout->size * sizeof(float));
+        memset(level->single_u, 0, level->layout->size * sizeof(float));
+    }
 }

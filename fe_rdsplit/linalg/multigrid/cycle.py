@@ -13,7 +13,7 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from ...support.native import Struct
+from ...support.native import POINTER, Struct, sparse_zeros
 from ...support.parallel import Array, global_sum
 from ..graphs import Kernels
 from .aggregation import aggregate, merge
@@ -25,6 +25,7 @@ from .matrix import DirichletNodes, TransportMatrix
 _DIRECT = 1000  # unknowns up to which factorising the whole matrix is faster than a few cycles
 _COARSEST = 300  # unknowns at which factorising costs less than another level
 _SHARED = 1200  # unknowns from which on down each rank has whole levels, as messages would take longer than they do
+_RESTART = 30  # as in gmres.c
 _STALLED = 0.8  # A level that keeps more than this share of the unknowns gains nothing.
 
 
@@ -99,7 +100,13 @@ class Multigrid:
         self.crosses = {pair: self._add_cross(*pair, fixed) for pair, fixed in crosses.items()}
         self._direct, self.exact, self.coarsest_size = Direct(level), level is self.fine, _unknowns(level.layout)
         self.struct = Struct(
-            fine=self.fine.struct, last=None, direct=self._direct.struct, cycles=0, step=0.0, elliptic=elliptic
+            fine=self.fine.struct,
+            last=None,
+            direct=self._direct.struct,
+            cycles=0,
+            step=0.0,
+            elliptic=elliptic,
+            basis=None if self.exact else sparse_zeros((_RESTART + 1) * self.fine.packed, np.float32),
         )
 
     def _add_cross(self, row: int, source: int, fixed: NDArray[np.bool_]) -> DirichletNodes:
@@ -117,13 +124,12 @@ class Multigrid:
 
     def clear(self) -> None:
         """Forget the last results. A sweep reads them with a weight of zero, so they must be finite."""
-        for level in self._levels:
-            level.x[:] = 0
+        self.fine.layout.kernels.function("clear", POINTER)(self.struct)
 
 
 def compile_kernels(comm: MPI.Comm, more: Sequence[str]) -> Kernels:
     """Return the compiled code of this folder, and of ``more`` files that build on it."""
-    names = ["layout.c", "matrix.c", "level.h", "stiff.c", "smoother.c", "direct.c", "cycle.c"]
+    names = ["layout.c", "matrix.c", "level.h", "stiff.c", "blocks.c", "smoother.c", "direct.c", "cycle.c", "gmres.c"]
     return Kernels(comm, [*(f"linalg/multigrid/{name}" for name in names), *more], f"#define TILE {TILE}", petsc=True)
 
 

@@ -97,7 +97,7 @@ static PetscErrorCode solve_directly(const Direct *d, const Level *level, int wh
     const double *a = d->entries;
     double *restrict y = d->work;
     int condensed = 0;
-    TILES(level, z, first, n) smooth(level, z, first, n, NONE, whole), condensed |= z->retained < z->count;
+    TILES(level, z, first, n) smooth(level, z, first, n, NONE, whole, NULL), condensed |= z->retained < z->count;
     if (!d->unknowns) return PETSC_SUCCESS;
     memset(y, 0, d->unknowns * sizeof *y);
     for (int64_t k = 0; k < d->own; k++) y[d->local[k][0]] += level->x[d->local[k][1]];
@@ -117,7 +117,7 @@ static PetscErrorCode solve_directly(const Direct *d, const Level *level, int wh
     PetscCall(exchange(level->layout, level->x));
     if (condensed) { /* a sweep leaves the retained species at their solution, and gives the others theirs */
         subtract_couplings(level, level->x, level->u);
-        sweep_backward(level, 1);
+        postsmooth(level, 1, NULL);
     }
     return PETSC_SUCCESS;
 }

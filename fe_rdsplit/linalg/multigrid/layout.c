@@ -13,15 +13,17 @@ typedef struct {
 #define PART(layout, s, i, stride)                                                                            \
     for (int64_t i = (layout)->start[s], end = i + (layout)->length[s]; i < end; i += (stride))
 
-/* Fill the ghosts. */
-static PetscErrorCode exchange(const Layout *layout, double *x)
+/* Fill the ghosts of a vector of this `type`. */
+static PetscErrorCode exchange_as(const Layout *layout, MPI_Datatype type, void *x)
 {
     if (layout->halo) {
-        PetscCall(PetscSFBcastBegin(layout->halo, MPI_DOUBLE, x, x, MPI_REPLACE));
-        PetscCall(PetscSFBcastEnd(layout->halo, MPI_DOUBLE, x, x, MPI_REPLACE));
+        PetscCall(PetscSFBcastBegin(layout->halo, type, x, x, MPI_REPLACE));
+        PetscCall(PetscSFBcastEnd(layout->halo, type, x, x, MPI_REPLACE));
     }
     return PETSC_SUCCESS;
 }
+
+#define exchange(layout, x) exchange_as(layout, MPI_DOUBLE, x)
 
 static PetscErrorCode reduce(const Layout *layout, double *values, int64_t count, MPI_Op operation)
 {
@@ -44,8 +46,11 @@ void from_nodes(const Layout *layout, const double *values, double *restrict x)
 
 void to_nodes(const Layout *layout, const double *x, double *restrict values)
 {
-    SPECIES(layout, s) for (int64_t i = 0; i < layout->nodes; i++)
-        *values++ = layout->slot[s][i] < 0 ? 0 : x[layout->start[s] + layout->slot[s][i]];
+    SPECIES(layout, s) {
+        const int32_t *slot = layout->slot[s];
+        const double *own = x + layout->start[s];
+        for (int64_t i = 0, nodes = layout->nodes; i < nodes; i++) *values++ = slot[i] < 0 ? 0 : own[slot[i]];
+    }
 }
 
 /* Set the three rows of `out` to each species' largest magnitude of x, of x - y and of z. NaN counts as infinite. */

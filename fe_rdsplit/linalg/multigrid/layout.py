@@ -113,9 +113,9 @@ class Layout:
         self._sizes(self.struct, *addresses(x, y, z, result := np.empty((3, len(self.slot)))))
         return global_max(self.comm, result)
 
-    def zeros(self) -> Array:
+    def zeros(self, kind: Any = float) -> NDArray:
         """Return a new vector. There is a spare slot before each species, the first one too."""
-        return aligned_zeros(1, SLICE + self.size)[0, SLICE:]
+        return aligned_zeros(1, 2 * SLICE + self.size, kind)[0, 2 * SLICE :]
 
     def from_nodes(self, values: Any, out: Array | None = None) -> Array:
         """Return the vector for nodal values, one row for each species. Padding and ghosts are zero."""

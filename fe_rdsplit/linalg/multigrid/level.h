@@ -70,6 +70,8 @@ typedef struct Level {
     Zone *zones;
     const double *factor; /* of each species' matrix */
     double *u, *x;
+    float *single_u, *single_x; /* the same in single precision, in units of each species' scale */
+    int64_t packed;             /* the length of a packed vector */
     const Addition *additions;
     int64_t cleared_count;
     double *const *cleared; /* the entries in the rows and columns of Dirichlet values */
@@ -95,9 +97,6 @@ static inline const Member *member_of(const Zone *z, int64_t species)
 #define ZONES(level, z) for (Zone *z = (level)->zones; z < (level)->zones + (level)->zone_count; z++)
 #define WIDTH(z, first) (z->nodes - first < TILE ? z->nodes - first : TILE)
 #define TILES(level, z, first, n) ZONES(level, z) for (int64_t first = 0, n; (n = WIDTH(z, first)) > 0; first += TILE)
-#define TILES_BACKWARD(level, z, first, n)                                                                    \
-    for (const Zone *z = (level)->zones + (level)->zone_count; z-- > (level)->zones;)                         \
-        for (int64_t first = (z->nodes + TILE - 1) / TILE * TILE, n; first -= TILE, n = WIDTH(z, first), first >= 0;)
 #define BETWEEN(z, m, from, to) for (const Member *m = z->members + (from); m < z->members + (to); m++)
 #define MEMBERS(z, m) BETWEEN(z, m, 0, z->count)
 #define RETAINED(z, m) BETWEEN(z, m, 0, z->retained)
@@ -109,6 +108,11 @@ static inline const Member *member_of(const Zone *z, int64_t species)
 #define ALONG(j) for (int j = 0; j < n; j += LANES)
 #define IN(vector, m) ((vector) + level->layout->start[(m)->species] + (m)->slot + first) /* the tile's part */
 #define PACKED(vector, m) ((vector) + level->species[(m)->species].packed + (m)->slot + first)
+/* Go through the retained species: i counts in a whole vector, and k in a packed one. */
+#define PACKED_PARTS(level, s, i, k, stride)                                                                  \
+    SPECIES((level)->layout, s) if ((level)->species[s].packed >= 0)                                          \
+        for (int64_t i = (level)->layout->start[s], k = (level)->species[s].packed,                           \
+                     end = i + (level)->layout->length[s]; i < end; i += (stride), k += (stride))
 #define DIAGONAL(z, m) (z->block + (m)->diagonal * z->nodes + first)
 #define SCRATCH(r, z) double r[z->count + 1][TILE] __attribute__((aligned(64)))
 

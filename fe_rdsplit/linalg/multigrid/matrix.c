@@ -39,6 +39,33 @@ static inline __attribute__((always_inline)) vec fetch(const Ellpack *p, int64_t
 #endif
 #define ACROSS(v) UNROLLED(v, SLICE / LANES) /* the vectors of a slice */
 
+/* In single precision, a whole slice is one vector. */
+typedef float floats __attribute__((vector_size(4 * SLICE)));
+typedef floats unaligned_floats __attribute__((aligned(4)));
+typedef float narrow_vec __attribute__((vector_size(4 * LANES), aligned(4)));
+#define FLOATS(p) (*(unaligned_floats *)(p))
+#define NARROW(p, value) (*(narrow_vec *)(p) = __builtin_convertvector(value, narrow_vec))
+
+static inline __attribute__((always_inline)) floats fetch_single(const Ellpack *p, int64_t round, const int banded,
+                                                                 const float *x)
+{
+    if (banded) return FLOATS(x + p->base[round]);
+#if WINDOW
+    const uint8_t *column = (const uint8_t *)p->column + SLICE * round;
+    x += p->base[round];
+#else
+    const int32_t *column = (const int32_t *)p->column + SLICE * round;
+#endif
+#if WINDOW && LANES == 8
+    const __m512i places = _mm512_cvtepu8_epi32(_mm_loadl_epi64((const void *)column));
+    return _mm512_castps512_ps256(_mm512_permutexvar_ps(places, _mm512_loadu_ps(x)));
+#else
+    floats values;
+    ROWS(r) values[r] = x[column[r]];
+    return values;
+#endif
+}
+
 typedef struct {
     Ellpack pattern;
     const float *weight;   /* SLICE for each round: w_ij = -K_ij over the unit, or zero */
@@ -48,6 +75,7 @@ typedef struct {
     /* In place of the rest, if the weights have a direction: the lesser of each edge's two, and by how much the outward
      * one exceeds the inward one. */
     const double *shared, *excess;
+    const float *own_weight; /* the surplus over the unit */
 } Matrix;
 
 /* EXACT is -K, whose diffusion is zero for a constant. ALL is N, the smoother's diagonal less K. EARLIER has its
@@ -56,14 +84,17 @@ typedef enum { EXACT, ALL, EARLIER, LATER, NONE } Terms;
 
 /* Set one slice of -K x for weights with a direction. Both ends of an edge find the same flux to the last digit. Where
  * drift and diffusion cancel across tiny cells, their rounding would otherwise be a source. */
-static inline __attribute__((always_inline)) void sum_fluxes(const Matrix *m, int64_t i, const double *x, vec *sum)
+static inline __attribute__((always_inline)) void sum_fluxes(const Matrix *m, int64_t i, const int count,
+                                                             const double *const *x, vec (*sum)[SLICE / LANES])
 {
-    ACROSS(v) sum[v] = (vec){0};
+    UNROLLED(s, count) ACROSS(v) sum[s][v] = (vec){0};
     UNROLLED(banded, 2) if (banded == (!WINDOW && m->pattern.banded[i / SLICE])) ROUNDS(&m->pattern, i / SLICE, k)
         ACROSS(v) {
-            const vec own = AT(x + i + LANES * v), far = fetch(&m->pattern, k, LANES * v, banded, x);
-            const vec excess = AT(m->excess + SLICE * k + LANES * v);
-            sum[v] -= AT(m->shared + SLICE * k + LANES * v) * (own - far) + excess * pick(excess > 0, own, far);
+            const vec shared = AT(m->shared + SLICE * k + LANES * v), excess = AT(m->excess + SLICE * k + LANES * v);
+            UNROLLED(s, count) {
+                const vec own = AT(x[s] + i + LANES * v), far = fetch(&m->pattern, k, LANES * v, banded, x[s]);
+                sum[s][v] -= shared * (own - far) + excess * pick(excess > 0, own, far);
+            }
         }
 }
 
@@ -75,7 +106,7 @@ static inline __attribute__((always_inline)) void multiply(const Matrix *m, int6
 {
     const int64_t *start = m->pattern.start + 2 * i / SLICE;
     if (exact && m->excess) {
-        UNROLLED(s, count) sum_fluxes(m, i, x[s], sum[s]);
+        sum_fluxes(m, i, count, x, sum);
         return;
     }
     UNROLLED(s, count) ACROSS(v) sum[s][v] = (vec){0};
@@ -93,6 +124,17 @@ static inline __attribute__((always_inline)) void multiply(const Matrix *m, int6
         ACROSS(v) UNROLLED(s, count) sum[s][v] += AT(m->surplus + i + LANES * v) * AT(x[s] + shift + i + LANES * v);
 }
 
+/* The same for N in single precision, and over the unit. */
+static inline __attribute__((always_inline)) void multiply_single(const Matrix *m, int64_t i, const int count,
+                                                                  Terms terms, const float *const *x, floats *sum)
+{
+    const int64_t *start = m->pattern.start + 2 * i / SLICE;
+    UNROLLED(s, count) sum[s] = terms == EARLIER ? (floats){0} : FLOATS(m->own_weight + i) * FLOATS(x[s] + i);
+    UNROLLED(banded, 2) if (banded == (!WINDOW && m->pattern.banded[i / SLICE]))
+        for (int64_t k = start[terms == LATER], end = start[terms == EARLIER ? 1 : 2]; k < end; k++)
+            UNROLLED(s, count) sum[s] += FLOATS(m->weight + SLICE * k) * fetch_single(&m->pattern, k, banded, x[s]);
+}
+
 /* Within a tile the smoother is Jacobi's, which leaves a zigzag along a line of strong edges undamped, as in stretched
  * cells. This share of those edges on the diagonal is the usual damping by 4/5. */
 #define DAMPING 0.25
@@ -104,7 +146,7 @@ typedef struct {
     const uint8_t *in_tile; /* whether each edge stays within its tile, or NULL on a level without sweeps */
     int64_t crosses;        /* whether the columns are another species, so that a weight may have either sign */
     const double *mass;
-    float *weight, *rest;
+    float *weight, *rest, *own_weight;
     double *unit, *diagonal, *surplus, *row_sum, *shared, *excess;
     double *found; /* the largest K_ii / m_i, its mean, and whether a weight is negative */
 } Filling;
@@ -134,7 +176,7 @@ void fill(const Filling *f, const double *inward, const double *outward)
         }
         const double diagonal = f->diagonal[f->slot[i]] = unit * (sum + row_sum);
         /* The surplus keeps the smoother convergent. */
-        f->surplus[f->slot[i]] = unit * (DAMPING * in_tile - !f->crosses * negative);
+        f->surplus[f->slot[i]] = unit * (f->own_weight[f->slot[i]] = DAMPING * in_tile - !f->crosses * negative);
         if (outward) f->row_sum[f->slot[i]] = unit * row_sum;
         negative_weights |= unit * negative < -NEGATIVE * fabs(diagonal);
         if (!f->mass[i]) continue;

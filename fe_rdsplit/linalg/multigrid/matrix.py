@@ -85,6 +85,7 @@ class TransportMatrix:
         self._fluxes = [self._pattern.zeros() if exact and directed else None for _ in range(2)]
         self._unit, self._found = np.ones(1), np.zeros(3)
         self.diagonal, self.surplus = aligned_zeros(2, slots)
+        self._own_weight = aligned_zeros(1, slots, np.float32)
         if mixed:
             self.slots = own[own >= 0]
             self.surplus[self.slots] = 1
@@ -102,6 +103,7 @@ class TransportMatrix:
             mass=mass,
             weight=self._weight,
             rest=self._rest,
+            own_weight=self._own_weight,
             unit=self._unit,
             diagonal=self.diagonal,
             surplus=np.empty(slots) if mixed else self.surplus,
@@ -115,7 +117,7 @@ class TransportMatrix:
     def struct(self) -> list[int]:
         """The fields of the struct Matrix."""
         weights = self._weight, self._rest, self._unit, self._found
-        return self._pattern.fields + addresses(*weights, self.diagonal, self.surplus, *self._fluxes)
+        return self._pattern.fields + addresses(*weights, self.diagonal, self.surplus, *self._fluxes, self._own_weight)
 
     @property
     def negative_weights(self) -> bool:
