@@ -65,14 +65,17 @@ static PetscErrorCode inspect_blocks(Equation *e, int *changed)
     TILES(level, z, first, n) if (!z->stiff) MEMBERS(z, m) {
         const double *loss = DIAGONAL(z, m), *mass = IN(e->mass, m), *c = IN(e->c, m), *f = IN(e->f, m);
         const double growth = e->growth;
-        int64_t stiff = 0, grows = 0;
-        for (int j = 0; j < n; j++) {
-            stiff |= (fabs(loss[j]) > fastest * mass[j]) & (mass[j] > 0);
-            grows |= (-loss[j] > growth * mass[j]) & (f[j] > growth * mass[j] * c[j]);
+        mask stiff = NOWHERE, faster = NOWHERE;
+        ALONG(j) {
+            const vec own = AT(mass + j);
+            stiff |= (magnitude(AT(loss + j)) > fastest * own) & (own > 0), faster |= -AT(loss + j) > growth * own;
         }
-        for (int j = 0; j < n && grows; j++)
+        mask grows = NOWHERE;
+        if (any(faster))
+            ALONG(j) grows |= (-AT(loss + j) > growth * AT(mass + j)) & (AT(f + j) > growth * AT(mass + j) * AT(c + j));
+        if (any(grows)) for (int j = 0; j < n; j++)
             if (mass[j] * c[j] > TINY) e->growth = fmax(e->growth, fmin(-loss[j], f[j] / c[j]) / mass[j]);
-        if (stiff) turns[z - level->zones] = 1;
+        if (any(stiff)) turns[z - level->zones] = 1;
     }
     PetscCall(max_over_ranks(level->layout, turns, level->zone_count)); /* as they share the coarse levels */
     ZONES(level, z) if (turns[z - level->zones] && !z->stiff) {
