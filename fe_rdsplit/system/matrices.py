@@ -61,11 +61,8 @@ class Matrices:
             row: Edges(transports[row].rows, halo.local(vars(transports[row]).pop("columns")), *weights)
             for row, weights in initial.items()
         }
-        # Breadth first, the edges of a mesh that is near a lattice lie on a few diagonals.
-        most = max(edges.values(), key=lambda graph: len(graph.rows))
-        order, _ = kernels.breadth_first(most.bounds(space.size), most.columns, np.empty(0, int))
         self.sites = _sites(problem)
-        self.layout = layout = Layout(halo, *_zones(problem, self.sites), kernels, order)
+        self.layout = layout = Layout(halo, *_zones(problem, self.sites), kernels, _order(kernels, edges, space.size))
         shared = {
             row: TransportMatrix(layout, row, graph, problem.storage[row].mass, exact=True, mixed=transports[row].mixed)
             for row, graph in edges.items()
@@ -166,6 +163,19 @@ class Matrices:
         for matrix, open_edges in self._open.items():
             self.components.join(matrix.edges.rows, matrix.edges.columns, open_edges)
         self.components.number()
+
+
+def _order(kernels: Kernels, edges: Mapping[int, Edges], nodes: int) -> NDArray[np.int32]:
+    """Return the nodes breadth first, each in the largest graph that it is part of.
+
+    The edges of a mesh that is near a lattice then lie on a few diagonals.
+    """
+    left, parts = np.ones(nodes, bool), []
+    for graph in sorted(edges.values(), key=lambda graph: -len(graph.rows)):
+        order, _ = kernels.breadth_first(bounds := graph.bounds(nodes), graph.columns, np.empty(0, int))
+        parts.append(order[(left & (np.diff(bounds) > 0))[order]])
+        left[parts[-1]] = False
+    return np.concatenate([*parts, np.flatnonzero(left)], dtype=np.int32)
 
 
 def _sites(problem: Problem) -> list[Place]:
