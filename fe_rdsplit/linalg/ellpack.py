@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..support.native import POINTER, Struct, addresses, aligned_zeros
+from ..support.native import POINTER, Struct, addresses, aligned_zeros, sparse_zeros
 from .graphs import Kernels
 
 SLICE = 8  # as in ellpack.h
@@ -64,8 +64,9 @@ class Ellpack:
             )
         )
         self.size = SLICE * int(start[-1])
-        column = np.zeros(self.size + 1, np.uint8 if window else np.int32)  # the last one takes what is left out
-        column[self.position] = columns
+        column = sparse_zeros(self.size + 1, np.uint8 if window else np.int32)  # the last one takes what is left out
+        needed = np.repeat(np.append(self.banded == 0, False)[slot // SLICE], np.diff(bounds))
+        column[self.position[needed]] = columns[needed]
         self._arrays = start, self.banded, base[: start[-1]].copy(), column
         self.fields = addresses(*self._arrays)
 
