@@ -12,7 +12,7 @@ from ...support.parallel import Array, global_max
 from .graph import Graph
 
 WIDTHS = (1, 2, 4, 8)  # how many vectors one product can take
-_WAVE_BYTES = 6e6  # a wave carries as many terms as keep its levels within this much cache
+_WAVE_BYTES = 3e6  # A wave carries as many terms as keep its levels within this, about one core's share of the cache.
 _WAVE_DEPTH = 4, 32  # terms in a wave. Fewer would reuse little, and more gain nothing.
 _SINGLE_SIZE = 2.0**40  # to which vectors are scaled for single precision, far from either end of its range
 
