@@ -128,13 +128,13 @@ class BDF:
     def _settle(self, state: State, t: float, size: Array) -> bool:
         """Move a state by a step of no length, unless it meets the constraints already. Return whether it has moved."""
         equation, problem = self.equation, self.equation.problem
-        self.implicit.estimates = 1, 1
-        trial = self.attempt(1, _INSTANT, t, lambda size, _: _SETTLED * size, _SETTLED)
+        self.implicit.estimates, related = (1, 1), problem.largest_related(size)
+        least = _NOTHING * np.where(related > 0, related, 1)  # water makes its ions from nothing
+        trial = self.attempt(1, _INSTANT, t, lambda size, _: _SETTLED * np.maximum(size, least), _SETTLED)
         equation.review()
-        values, related = self.values(Past(equation.c, trial.crossed, 0.0)), problem.largest_related(size)
+        values = self.values(Past(equation.c, trial.crossed, 0.0))
         stores = np.array([~storage.algebraic for storage in problem.storage])
-        least = _NOTHING * np.where(related > 0, related, 1)[:, None]  # water makes its ions from nothing
-        np.copyto(values, state.values, where=stores & (abs(values - state.values) < least))
+        np.copyto(values, state.values, where=stores & (abs(values - state.values) < least[:, None]))
         if not (sizes(problem.space, values - state.values) > _SETTLED * size).any():
             equation.c[:] = self.past[0].state
             return False

@@ -38,3 +38,9 @@ def test_a_random_model_with_more_terms(seed, mode, terms):
 @pytest.mark.parametrize(("seed", "mode"), [(16, "tolerance"), (19, "fixed")])
 def test_a_random_model_on_several_ranks(seed, mode):
     check(seed, mode)
+
+
+def test_an_equilibrium_starts_empty_in_the_far_tail_of_a_beam():
+    """What that brings in no time is close to underflow, where it has few digits to solve for."""
+    means = StrangStepper(Model(95099, TERMS[2:4]).problem(), tolerance=1e-3).means()
+    assert (means["A"], means["C"]) == (0, 0)
