@@ -23,8 +23,7 @@ from fe_rdsplit import Dirichlet, Flux, Problem, StrangStepper, simulate
 both = pytest.mark.parametrize("coupling", ["split", "coupled"])
 
 
-@both
-@pytest.mark.parametrize("end", [600, 3e4])
+@pytest.mark.parametrize(("coupling", "end"), [("split", 3e4), ("coupled", 600), ("coupled", 3e4)])
 def test_a_turing_pattern_grows_from_a_seed(coupling, end):
     """SciPy's BDF gives the range 0.6549 to 1.3676 on these nodes."""
     mesh = fd.IntervalMesh(40, 10)

@@ -22,8 +22,8 @@ from fe_rdsplit.support.parallel import on_root
 
 ROOT = Path(__file__).parents[2]
 WORLD = MPI.COMM_WORLD
-everywhere = pytest.mark.parallel([1, 2, 3])
-in_parallel = pytest.mark.parallel([1, 2])  # where a third rank would add only time
+everywhere = pytest.mark.parallel([1, 3])  # where a rank should have two neighbours, or may be left without nodes
+in_parallel = pytest.mark.parallel([1, 2])
 _scratch = tempfile.TemporaryDirectory()
 
 
