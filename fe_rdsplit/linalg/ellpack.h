@@ -18,7 +18,7 @@ typedef struct {
     const int64_t *start;  /* for each slice its first round, and the first from the slice's dividing column on */
     const uint8_t *banded; /* for each slice */
     const int32_t *base;   /* for each round: the column of its first row if it is banded, or else its window's start */
-    const void *column;    /* SLICE for each round: int32_t, or with a window uint8_t from its start */
+    const void *column;    /* SLICE for each round, unless banded: int32_t, or with a window uint8_t from its start */
 } Ellpack;
 
 #define ROWS(r) UNROLLED(r, SLICE)

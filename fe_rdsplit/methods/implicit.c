@@ -21,7 +21,7 @@ typedef struct {
     int64_t own_rtol, own_test;         /* whether the user has set the tolerances of KSP, and those of SNES */
     int64_t linear, rate_laws, algebraic;
     int64_t frozen;                     /* whether the matrix is another equation's, and must stay as it is */
-    int64_t standard;                   /* whether SNES is Newton's method with full steps, and GMRES is ours */
+    int64_t standard;                   /* whether SNES is Newton's method with full steps */
     double contraction;                 /* the share of a correction that the linearisation missed when last measured */
     double amplification;               /* by how much the cycle has lately underestimated an error */
     const double *base, *start;         /* the latter is the state before the step */
@@ -29,10 +29,10 @@ typedef struct {
     double of_change;
     double *found; /* rows of each species' size, change and error, then whether a zone is stiff, and the growth */
     double *allowed, *scale, *noise;    /* for each species. The last is what rounding in algebraic equations does. */
-    Vec rest;                           /* if `standard`: what our GMRES has left of a correction */
-    Vec iterate;                        /* otherwise: where SNES has last been, less the correction there */
-    double reduction;                   /* that it is to reach */
-    int64_t iterations, known, unsolved; /* its count, whether it has set `rest`, and whether it has given up */
+    Vec rest;                           /* what our GMRES has left of a correction, if it is in use */
+    Vec iterate;                        /* unless `standard`: where SNES has last been, less the correction there */
+    double reduction;                   /* at which the linear solver aims */
+    int64_t iterations, known, unsolved; /* of our GMRES: its count, whether `rest` is good, whether it gave up */
     double *evaluated;                  /* the last c at which f was taken, if a law jumps */
     double scaled_error, worst, relative;     /* the error over what is allowed, now and at most, and over the size */
     double condensed;                       /* that scaled_error among the species that SNES does not see */
@@ -126,34 +126,43 @@ static PetscErrorCode follow(Newton *newton, Vec to, Vec from)
 static PetscErrorCode run_gmres(Newton *newton, Vec correction, Vec update, Outcome *outcome)
 {
     const double *b;
-    double *y, *rest;
-    PetscCall(VecNorm(correction, NORM_2, &outcome->given));
+    double norm, *y, *rest;
+    PetscCall(VecNorm(correction, NORM_2, &norm));
     PetscCall(VecGetArrayRead(correction, &b));
     PetscCall(VecGetArrayWrite(update, &y));
     PetscCall(VecGetArrayWrite(newton->rest, &rest));
-    PetscCall(gmres(newton->equation->multigrid, newton->scale, b, newton->reduction, y, rest, outcome));
+    PetscCall(gmres(newton->equation->multigrid, newton->scale, b, norm, newton->reduction, y, rest, outcome));
     PetscCall(VecRestoreArrayWrite(newton->rest, &rest));
     PetscCall(VecRestoreArrayWrite(update, &y));
     return VecRestoreArrayRead(correction, &b);
 }
 
-/* Our GMRES, as the preconditioner of a KSP that does nothing else. It also learns how good the cycle is. Where it has
- * no result, the cycle's `correction` stands. */
+/* Our GMRES, as the preconditioner of a KSP that does nothing else. Where it has no result, the cycle's `correction`
+ * stands. */
 static PetscErrorCode solve_linear(PC pc, Vec correction, Vec update)
 {
     Newton *newton;
     Outcome outcome = {0};
     PetscCall(PCShellGetContext(pc, &newton));
     const Multigrid *g = newton->equation->multigrid;
-    const double before = newton->amplification;
     if (!is_exact(g)) PetscCall(run_gmres(newton, correction, update, &outcome));
-    if (outcome.found) newton->amplification = fmax(pow(before, DOUBT), outcome.found / outcome.given / USUAL);
-    else newton->amplification = pow(before, DOUBT);
-    newton->known = outcome.found ? outcome.iterations <= TRUSTED && newton->amplification <= before : !g->fine->coarse;
-    newton->iterations += outcome.found ? outcome.iterations : 1, newton->unsolved = outcome.unsolved;
-    if (outcome.found) return PETSC_SUCCESS;
+    newton->known = outcome.iterations ? outcome.iterations <= TRUSTED : !g->fine->coarse;
+    newton->iterations += outcome.iterations ? outcome.iterations : 1, newton->unsolved = outcome.unsolved;
+    if (outcome.iterations) return PETSC_SUCCESS;
     PetscCall(VecZeroEntries(newton->rest));
     return VecCopy(correction, update);
+}
+
+/* Learn how good the cycle is, from the `update` that the linear solver has made of its `correction`. */
+static PetscErrorCode review(Newton *newton, Vec correction, Vec update)
+{
+    const double before = newton->amplification;
+    PetscReal given, found;
+    PetscCall(VecNorm(correction, NORM_2, &given));
+    PetscCall(VecNorm(update, NORM_2, &found));
+    newton->amplification = fmax(pow(before, DOUBT), given > 0 ? found / given / USUAL : 1);
+    newton->known &= newton->amplification <= before;
+    return PETSC_SUCCESS;
 }
 
 /* On entry, c has had the correction that is still in `result`. While the linearisation has been missing little, the
@@ -163,12 +172,14 @@ static PetscErrorCode function(SNES snes, Vec at, Vec result, void *context)
     Newton *newton = context;
     Equation *e = newton->equation;
     const int stiff = newton->found[3 * e->multigrid->fine->layout->count], fresh = newton->fresh;
-    const int known = newton->known && !stiff && !newton->rate_laws;
     const double before = newton->scaled_error;
     double *f, missed;
     Vec update;
-    newton->fresh = newton->known = 0;
+    if (newton->unsolved) return PETSC_SUCCESS; /* `test` is about to stop */
     PetscCall(SNESGetSolutionUpdate(snes, &update));
+    if (!fresh && newton->standard && e->multigrid->fine->coarse) PetscCall(review(newton, result, update));
+    const int known = newton->known && !stiff && !newton->rate_laws;
+    newton->fresh = newton->known = 0;
     if (known && (newton->contraction + product_rounding(e->multigrid)) * before <= 1) {
         PetscCall(VecNorm(newton->rest, NORM_INFINITY, &newton->scaled_error));
         PetscCall(VecAXPY(update, 1, newton->rest));
@@ -223,7 +234,7 @@ static PetscErrorCode aim(SNES snes, Vec x, Mat jacobian, Mat preconditioner, vo
     PetscReal absolute, divergence;
     PetscInt iterations;
     newton->reduction = fmin(fmax(reduction, TIGHTEST), LOOSEST);
-    if (newton->standard || newton->own_rtol) return PETSC_SUCCESS;
+    if (newton->own_rtol) return PETSC_SUCCESS;
     PetscCall(SNESGetKSP(snes, &ksp));
     PetscCall(KSPGetTolerances(ksp, NULL, &absolute, &divergence, &iterations));
     return KSPSetTolerances(ksp, newton->reduction, absolute, divergence, iterations);

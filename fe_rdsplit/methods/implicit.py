@@ -34,16 +34,9 @@ _CHOICES = {
     "snes_type": ("newtonls", "ksponly", "nrichardson", "anderson", "ngmres", "qn"),
 }
 _REFUSED = ("snes_lag_", "snes_mf", "snes_fd", "npc_")
-# With any of these options, SNES may not take full Newton steps, or the user means one of PETSc's Krylov methods.
-_STEERING = (
-    "snes_type",
-    "snes_rtol",
-    "snes_atol",
-    "snes_stol",
-    "snes_linesearch",
-    "snes_convergence",
-    "snes_ksp",
-    "ksp_",
+# With any of these options, SNES may do more than take full steps of Newton's method until our test is met.
+_STEERING = tuple(
+    f"snes_{key}" for key in ("type", "rtol", "atol", "stol", "linesearch", "convergence", "norm", "test")
 )
 
 
@@ -53,7 +46,7 @@ class Implicit:
     That residual is an estimate of the error in the concentrations. So it is judged species by species in the
     maximum norm, as the error of a step is, and in no unit. Subtracting it at the end gains a cycle for nothing.
     SNES sees the species in units of their allowed errors. Its options are the ``parameters``, as `check_parameters`
-    returns them, with the ``prefix``. Unless they steer the iteration, its linear solver is that of ``gmres.c``.
+    returns them, with the ``prefix``. Unless they steer it or its KSP, the linear solver is that of ``gmres.c``.
 
     Attributes
     ----------
@@ -68,7 +61,8 @@ class Implicit:
         problem, self.equation, own_test = equation.problem, equation, _has_own_test(parameters)
         self._chosen = chosen = {key: value for key, value in parameters.items() if key != "pc_type"}
         layout, packed, exact = equation.layout, equation.multigrid.fine.packed, equation.multigrid.exact
-        self._standard = not any(key.startswith(_STEERING) for key in chosen)
+        standard = not any(key.startswith(_STEERING) for key in chosen)
+        self._our_gmres = standard and not any("ksp_" in key for key in chosen)
         self._statistics, self._errors = equation.system.statistics, list[BaseException]()
         self._x = PETSc.Vec().createMPI((packed, None), comm=layout.comm)
         self._work, self._snes = [self._x.duplicate() for _ in range(2)], PETSc.SNES().create(layout.comm)
@@ -85,7 +79,7 @@ class Implicit:
             rate_laws=bool(problem.rate_laws) and not frozen,
             algebraic=equation.algebraic and not frozen,
             frozen=frozen,
-            standard=self._standard,
+            standard=standard,
             contraction=1.0,
             amplification=1.0,
             base=equation.base,
@@ -96,8 +90,8 @@ class Implicit:
             allowed=self._allowed,
             scale=np.ones(len(problem.species)),
             noise=self.noise,
-            rest=spare if self._standard else None,
-            iterate=None if self._standard else spare,
+            rest=spare if self._our_gmres else None,
+            iterate=None if standard else spare,
             reduction=1.0,
             **dict.fromkeys(["iterations", "known", "unsolved"], 0),
             evaluated=layout.zeros() if equation.jumps else None,
@@ -107,10 +101,10 @@ class Implicit:
         self._solve = equation.kernels.function("solve", POINTER, POINTER, checked=True)
         equation.kernels.function("attach", POINTER, POINTER, checked=True)(self._struct, residual)
         defaults = _DEFAULTS | (_PATIENT if problem.constrained else {})
-        defaults |= _OUR_GMRES if self._standard else {"ksp_type": "preonly"} if exact else {}
+        defaults |= _OUR_GMRES if self._our_gmres else {"ksp_type": "preonly"} if exact else {}
         self._configure(defaults, chosen, prefix)
         (pc := self._snes.ksp.pc).setType(defaults["pc_type"])  # even if the command line has asked for "lu"
-        if self._standard:
+        if self._our_gmres:
             equation.kernels.function("attach_gmres", POINTER, POINTER, checked=True)(self._struct, pc.handle)
         self._snes.ksp.setUp()
 
@@ -163,7 +157,7 @@ class Implicit:
                 "the coupled step gives PETSc. Choose another method."
             ) from None
         statistics.snes_iterations += snes.getIterationNumber()
-        statistics.ksp_iterations += self._struct["iterations"] if self._standard else snes.getLinearSolveIterations()
+        statistics.ksp_iterations += self._struct["iterations"] if self._our_gmres else snes.getLinearSolveIterations()
         statistics.multigrid_cycles += multigrid["cycles"]
         multigrid["cycles"] = 0
         if snes.getConvergedReason() <= 0 or not self._struct["scaled_error"] < np.inf:

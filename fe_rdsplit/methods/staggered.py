@@ -15,7 +15,7 @@ from ..support.parallel import TINY, Array
 from ..system.sensitivity.equation import SensitivityEquation
 from ..system.sensitivity.parameter import Parameter
 from .bdf import BDF, Allowed, Past, Trial
-from .implicit import Implicit
+from .implicit import Implicit, check_parameters
 
 # By how much the error of a sensitivity in one step may exceed that of its concentration, and the tolerance. Its
 # higher derivatives are larger, and a run ends far within the tolerance, so tighter bounds would only add steps.
@@ -43,7 +43,8 @@ class Sensitivity(BDF):
     equation: SensitivityEquation
 
     def __init__(self, primal: Implicit, parameter: Parameter, prefix: str) -> None:
-        super().__init__(Implicit(SensitivityEquation(primal.equation, parameter), {}, prefix, frozen=True))
+        equation = SensitivityEquation(primal.equation, parameter)
+        super().__init__(Implicit(equation, check_parameters({}, prefix), prefix, frozen=True))
         self.parameter, self.crossed, self._noise = parameter, np.zeros(len(parameter.problem.bcs)), primal.noise
 
     def follow(self, primal: Trial, order: int, t: float, allowed: Array, share: float, **options: Any) -> Trial:

@@ -145,6 +145,8 @@ def test_an_absent_autocatalyst_stays_absent():
         *({"snes_type": kind} for kind in ("ksponly", "nrichardson", "anderson", "ngmres", "qn")),
         {"snes_linesearch_type": "bt"},
         {"ksp_type": "bcgs", "ksp_rtol": 1e-8},
+        {"ksp_max_it": 100},
+        {"snes_norm_schedule": "none", "snes_max_it": 2},
         {"pc_type": "lu"},
     ],
     ids=str,

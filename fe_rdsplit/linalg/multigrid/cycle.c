@@ -1,6 +1,6 @@
 /* V-cycles with a sweep before each coarse correction and one after it. A `scale` is as in smoother.c. */
 
-#define ROUNDED 2e-3 /* the share of a product with W that rounding may take, before that is of no use */
+#define ROUNDED 2e-3 /* the largest relative rounding error at which a product with W is still useful */
 #define MILD 2.53 /* the step times K_ii / m_i up to which smoothing needs no coarser level */
 
 typedef struct {

@@ -4,9 +4,9 @@
  * (Aliaga et al. 2023, doi:10.1177/10943420221115140), which PETSc's GMRES cannot do. It is built for E, which has the
  * same Krylov space and cancels less. Its newest vector is the finest level's single_x too. */
 
-#define RESTART 30          /* iterations, as in PETSc and in cycle.py */
+#define RESTART 30          /* iterations after which GMRES restarts, as in PETSc and in cycle.py */
 #define MOST_ITERATIONS 200 /* A shorter step is then the better way. */
-#define DIGITS 1e-4         /* the reduction after which it restarts too, as the basis ceases to be orthogonal */
+#define DIGITS 1e-4         /* the reduction at which GMRES restarts, as the basis ceases to be orthogonal */
 #define CHUNK 512           /* values that are summed in single precision, and stay in the first-level cache */
 
 #define BASIS(g, q) ((g)->basis + (q) * (g)->fine->packed)
@@ -81,33 +81,29 @@ static void add_column(Hessenberg *a, const double *h)
     a->side[last + 1] = -a->sine[last] * a->side[last], a->side[last] *= a->cosine[last];
 }
 
-/* Replace `side` by the solution, but for its last entry, and set the `residual`. Return the solution's length. */
-static double least_squares(Hessenberg *a, double *residual)
+/* Replace `side` by the solution, but for its last entry, and set the `residual`. */
+static void least_squares(Hessenberg *a, double *residual)
 {
-    double square = 0;
     for (int q = 0; q <= a->count; q++) residual[q] = !q;
     for (int q = a->count; q--;) {
         const double weight = a->side[q] /= a->upper[q][q];
-        square += weight * weight;
         for (int p = 0; p < q; p++) a->side[p] -= weight * a->upper[q][p];
         for (int p = 0; p <= q + 1; p++) residual[p] -= weight * a->columns[q][p];
     }
-    return sqrt(square);
 }
 
-/* The caller sets the 2-norm of b, which is `given`. That of y is `found`, or zero if there is no result. */
+/* There are no `iterations` if there is no result. */
 typedef struct {
-    double given, found;
     int64_t iterations, unsolved;
 } Outcome;
 
-/* Find a y whose residual `rest` is smaller than b by the `reduction`. All are packed, in units of each species'
- * `scale`. There is no result if such a unit was so far off that single precision has overflowed. */
-static PetscErrorCode gmres(Multigrid *g, const double *scale, const double *b, double reduction, double *y,
-                            double *rest, Outcome *outcome)
+/* Find a y whose residual `rest` is smaller than the 2-`norm` of b by the `reduction`. All are packed, in units of each
+ * species' `scale`. There is no result if such a unit was so far off that single precision has overflowed. */
+static PetscErrorCode gmres(Multigrid *g, const double *scale, const double *b, double norm, double reduction,
+                            double *y, double *rest, Outcome *outcome)
 {
-    const double aim = reduction * outcome->given;
-    double norm = outcome->given, h[RESTART + 1];
+    const double aim = reduction * norm;
+    double h[RESTART + 1];
     Hessenberg a;
     for (int again = 0; norm > aim && outcome->iterations < MOST_ITERATIONS; again = 1) {
         const double *residual = again ? rest : b, inverse = 1 / norm;
@@ -117,16 +113,16 @@ static PetscErrorCode gmres(Multigrid *g, const double *scale, const double *b, 
             PetscCall(damp_single(g, scale));
             PetscCall(inner_products(g, a.count + 1, h));
             if (!isfinite(h[a.count + 1])) {
-                clear(g), outcome->found = 0;
+                clear(g), outcome->iterations = 0;
                 return PETSC_SUCCESS;
             }
             extend_basis(g, a.count + 1, h);
             add_column(&a, h);
         }
-        outcome->found += norm * least_squares(&a, h), outcome->iterations += a.count;
+        least_squares(&a, h);
         combine_basis(g, a.count, a.side, norm, again, y);
         combine_basis(g, a.count + 1, h, norm, 0, rest);
-        norm *= fabs(a.side[a.count]);
+        norm *= fabs(a.side[a.count]), outcome->iterations += a.count;
     }
     outcome->unsolved = norm > aim;
     return PETSC_SUCCESS;

@@ -70,7 +70,7 @@ typedef struct Level {
     Zone *zones;
     const double *factor; /* of each species' matrix */
     double *u, *x;
-    float *single_u, *single_x; /* the same in single precision, in units of each species' scale */
+    float *single_u, *single_x; /* x and its change in single precision, in units of each species' scale */
     int64_t packed;             /* the length of a packed vector */
     const Addition *additions;
     int64_t cleared_count;

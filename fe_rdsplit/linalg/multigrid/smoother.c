@@ -4,7 +4,7 @@
  * read from memory once, and what one part of a kernel hands to the next stays in the first-level cache.
  *
  * Given a `scale` for each species, they keep x in single precision and in those units. Products with N, which are
- * most of the work, then take half the operations. The blocks stay in double precision, and so in any units. */
+ * most of the work, then take half the operations. The blocks stay in double precision, so they need no scaling. */
 
 #define IN_USE(level, vector, scale) ((scale) ? (void *)(level)->single_##vector : (level)->vector)
 
