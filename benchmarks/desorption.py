@@ -6,6 +6,7 @@ a third that the beam makes. The spectrum is the flux through both faces.
 
 import time
 from collections.abc import Callable
+from itertools import product
 from typing import Any
 
 import firedrake as fd
@@ -20,6 +21,8 @@ NODES = np.unique(np.concatenate([np.linspace(*stretch) for stretch in _STRETCHE
 TEMPERATURES = np.linspace(295, 745, 47)
 TIMES = 450 + (TEMPERATURES - 293) / 8
 TARGET, TOLERANCES, TURNS = 2e-3, (0.3, 0.1, 0.03, 0.01, 3e-3, 1e-3, 3e-4), 3  # the error is beside the spectrum's peak
+
+Stepping = Callable[[], np.ndarray]  # what a solver that has been set up does to find the spectrum
 
 
 def _terms(x: Any, T: Any, beam: Any, third: Any, exp: Any) -> tuple:
@@ -37,7 +40,7 @@ def _spectrum(H: np.ndarray) -> np.ndarray:
     return 4.1e-7 * np.exp(-0.39 / BOLTZMANN / TEMPERATURES) * slopes
 
 
-def ours(tolerance: float) -> np.ndarray:
+def ours(tolerance: float) -> Stepping:
     mesh, t = fd.IntervalMesh(len(NODES) - 1, len(NODES) - 1), fd.Constant(0)
     numbers = np.rint(mesh.coordinates.dat.data).astype(int)
     mesh.coordinates.dat.data[:] = NODES[numbers]
@@ -49,14 +52,18 @@ def ours(tolerance: float) -> np.ndarray:
     initial = {"H": 0, "S1": SITES[0], "S2": SITES[1], "S3": 0, "T1": 0, "T2": 0, "T3": 0}
     diffusivity, faces = dict.fromkeys(initial, 0) | {"H": D}, Dirichlet("H", 0, on=[1, 2])
     stepper = StrangStepper(Problem(mesh, reactions, diffusivity, initial, bcs=[faces], time=t), tolerance=tolerance)
-    mobile = np.empty((len(TIMES), len(NODES)))
-    for row, end in zip(mobile, TIMES, strict=True):
-        stepper.run(end)
-        row[numbers] = stepper.concentrations["H"].dat.data_ro
-    return _spectrum(mobile)
+
+    def step() -> np.ndarray:
+        mobile = np.empty((len(TIMES), len(NODES)))
+        for row, end in zip(mobile, TIMES, strict=True):
+            stepper.run(end)
+            row[numbers] = stepper.concentrations["H"].dat.data_ro
+        return _spectrum(mobile)
+
+    return step
 
 
-def cvode(tolerance: float) -> np.ndarray:
+def cvode(tolerance: float) -> Stepping:
     """The unknowns at each node are the mobile species, the three trapped ones and the third trap's sites."""
     from sksundae.cvode import CVODE
 
@@ -77,24 +84,25 @@ def cvode(tolerance: float) -> np.ndarray:
         found = solver.solve(np.r_[0, times - start], y)
         return found.y[1:] if found.success else np.full((len(times), len(y)), np.nan)
 
-    implanted = integrate(np.zeros(len(floors)), 0, np.array([200, 400]), BEAM)[-1]
-    return _spectrum(integrate(implanted, 400, TIMES, 0)[:, ::5])
+    def step() -> np.ndarray:
+        implanted = integrate(np.zeros(len(floors)), 0, np.array([200, 400]), BEAM)[-1]
+        return _spectrum(integrate(implanted, 400, TIMES, 0)[:, ::5])
 
-
-def _timed(solver: Callable[[float], np.ndarray], tolerance: float) -> tuple[float, np.ndarray]:
-    start = time.process_time()
-    spectrum = solver(tolerance)
-    return time.process_time() - start, spectrum
+    return step
 
 
 def desorption() -> dict[str, float]:
-    """Each solver's least CPU time, set-up included, among the tolerances that meet the target error."""
-    exact, figures = ours(1e-6), {}
-    for name, solver in {"fe_rdsplit": ours, "CVODE": cvode}.items():
-        runs = []
-        for tolerance in TOLERANCES * TURNS:
-            seconds, spectrum = _timed(solver, tolerance)
-            if (error := abs(spectrum - exact).max() / exact.max()) <= TARGET:
-                runs.append((seconds, tolerance, error))
-        figures |= dict(zip((f"{name}: {what}" for what in ("s", "tolerance", "error")), min(runs), strict=True))
+    """Each solver's least CPU time of stepping, among the tolerances that meet the target error."""
+    exact, solvers, figures = ours(1e-6)(), {"fe_rdsplit": ours, "CVODE": cvode}, {}
+    runs: dict[str, list[tuple]] = {name: [] for name in solvers}
+    for tolerance, (name, solver) in product(
+        TOLERANCES * TURNS, solvers.items()
+    ):  # in turns, as the machine's pace varies
+        start, step, ready = time.process_time(), solver(tolerance), time.process_time()
+        if (error := abs(step() - exact).max() / exact.max()) <= TARGET:
+            runs[name].append((time.process_time() - ready, ready - start, tolerance, error))
+    for name, found in runs.items():
+        figures |= dict(
+            zip((f"{name}: {what}" for what in ("s", "set-up, s", "tolerance", "error")), min(found), strict=True)
+        )
     return figures | {"lead": figures["CVODE: s"] / figures["fe_rdsplit: s"]}
